@@ -1,0 +1,36 @@
+# Sourced by scripts/run and scripts/test, which set $root to the checkout.
+# `prepare EXTRAS` makes .venv and installs the project with those extras, unless that is done already.
+
+venv="$root/.venv"
+
+find_python() {
+    local candidate
+    for candidate in ${PYTHON:+"$PYTHON"} python3 python python3.13 python3.12 python3.11; do
+        if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+            echo "$candidate"
+            return
+        fi
+    done
+    echo "mdpnet needs Python 3.11 or newer. Install it, or name it in the PYTHON variable." >&2
+    return 1
+}
+
+prepare() {
+    local extras="$1" stamp wanted python
+    stamp="$venv/installed-${extras:-base}"
+    # The path is part of the stamp, because an editable install does not survive a move.
+    wanted="$root $(cksum <"$root/pyproject.toml")"
+    if [ -x "$venv/bin/python" ] && [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ]; then
+        return
+    fi
+    echo "Installing mdpnet${extras:+ with the extras $extras} into $venv" >&2
+    if ! "$venv/bin/python" -m pip --version >/dev/null 2>&1; then
+        python="$(find_python)"
+        "$python" -m venv --clear "$venv" >&2
+    fi
+    case ",$extras," in
+        *,rl,*) "$venv/bin/python" -m pip install --quiet "torch==2.13.0" >&2 ;;
+    esac
+    (cd "$root" && "$venv/bin/python" -m pip install --quiet --editable ".${extras:+[$extras]}" >&2)
+    echo "$wanted" >"$stamp"
+}
