@@ -1,0 +1,31 @@
+"""Delay-constrained wireless scheduling as Gymnasium environments. Importing this registers the ids."""
+
+import gymnasium as gym
+
+from mdpnet_env.env import FrameEnv, NetworkEnv
+from mdpnet_env.network import PRESETS, Network
+from mdpnet_env.vector import FrameVectorEnv, NetworkVectorEnv
+
+__all__ = ["FrameEnv", "FrameVectorEnv", "Network", "NetworkEnv", "NetworkVectorEnv"]
+
+
+def environment_id(preset: str) -> str:
+    return f"mdpnet/{preset.title().replace('-', '')}-v0"
+
+
+def _register(name: str, kind: str, network: str, max_episode_steps: int | None) -> None:
+    gym.register(
+        environment_id(name),
+        entry_point=f"mdpnet_env:{kind}Env",
+        vector_entry_point=f"mdpnet_env:{kind}VectorEnv",
+        kwargs={"network": network},
+        max_episode_steps=max_episode_steps,
+        # The environments check order and actions themselves, and each wrapper would slow a step by a tenth.
+        order_enforce=False,
+        disable_env_checker=True,
+    )
+
+
+for _preset in PRESETS:
+    _register(_preset, "Network", _preset, 10_000)
+_register("frame", "Frame", "paper", None)  # A time limit would cut long frames short and bias the return.

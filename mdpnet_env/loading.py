@@ -1,0 +1,13 @@
+"""From whatever a user passes as `network` to its `Dynamics`."""
+
+from typing import Any
+
+from mdpnet_env.dynamics import Dynamics
+from mdpnet_env.network import Network
+from mdpnet_env.network_dynamics import NetworkDynamics
+
+
+def dynamics_of(source: Any) -> Dynamics:
+    if isinstance(source, Dynamics):
+        return source
+    return NetworkDynamics(Network.load(source))

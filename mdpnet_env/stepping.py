@@ -1,0 +1,162 @@
+"""The compiled reset and step that single and vector environments share, for any kind of problem."""
+
+from typing import Any, NamedTuple
+
+from mdpnet_env import dynamics
+from mdpnet_env.arrays import Flags, Floats, Ints, Mask
+from mdpnet_env.dynamics import Outcome
+from mdpnet_env.jit import inline, kernel
+from mdpnet_env.starts import draw_start
+
+# Rewards. EPISODE is the frame cost where an episode is one frame, so that Θ never moves.
+DRIFT, FRAME, PENALTY, EPISODE = range(4)
+
+REFUSED = -1  # In place of the action carried out: `strict` met an infeasible one, and nothing changed.
+
+
+class Options(NamedTuple):
+    V: float
+    virtual_weight: float
+    reward: int
+    multi: bool
+    conserving: bool
+    strict: bool
+
+
+class Run(NamedTuple):
+    """One episode in progress."""
+
+    observation: Floats
+    mask: Mask
+    action: Ints  # (components,): the last one carried out.
+    scratch: Ints  # (components,)
+    outcome: Outcome
+
+
+class Runs(NamedTuple):
+    """The episodes of a vector environment, a row each."""
+
+    keys: Ints
+    slots: Ints
+    resting: Flags  # The episode is over, and this step is no slot.
+    observations: Floats
+    actions: Ints  # (members, components)
+    drops: Floats
+    scratch: Ints  # (components,)
+
+
+class Results(NamedTuple):
+    """What a vector step hands to the user, in fresh arrays."""
+
+    rewards: Floats
+    penalties: Floats
+    costs: Floats
+    flat_actions: Ints
+    repaired: Flags
+    masks: Mask
+
+
+@inline
+def _freeze(rules: Any, observation: Floats) -> None:
+    layout = rules.layout
+    for at in range(layout.theta, layout.size):
+        observation[layout.size + at - layout.theta] = observation[at]
+
+
+@inline
+def _play(rules: Any, options: Options, run: Run, key: int, slot: int) -> tuple[float, float]:
+    """Carry out `run.action`, which is repaired already, and show the next slot. Returns reward and y₀."""
+    layout, observation, costs = rules.layout, run.observation, run.outcome.costs
+    penalty = dynamics.carry_out(rules, key, slot, observation, run.action, run.outcome)
+    cost = penalty if options.reward == PENALTY else options.V * penalty
+    if options.reward == FRAME or options.reward == EPISODE:
+        frozen = layout.size if options.reward == FRAME else layout.theta
+        for index in range(len(costs)):
+            cost += observation[frozen + index] * costs[index]
+    if options.reward != EPISODE:
+        drift = dynamics.update_queues(layout, observation, costs, options.virtual_weight)
+        if options.reward == DRIFT:
+            cost += drift
+        elif options.reward == FRAME and observation[layout.renewal]:
+            _freeze(rules, observation)
+    dynamics.draw_event(rules, key, slot + 1, observation)
+    dynamics.fill_mask(rules, observation, options.conserving, options.multi, run.scratch, run.mask)
+    return 0.0 - cost, penalty
+
+
+@kernel
+def begin(
+    rules: Any,
+    options: Options,
+    scratch: Ints,
+    key: int,
+    random: bool,
+    given: Floats,
+    observation: Floats,
+    mask: Mask,
+) -> None:
+    """Start an episode. `given` is an observation that is negative wherever the start is not prescribed."""
+    for at in range(len(observation)):
+        observation[at] = 0.0
+    if random:
+        draw_start(rules.layout, key, options.V, observation)
+    for at in range(len(given)):
+        if given[at] >= 0:
+            observation[at] = given[at]
+    if options.reward == FRAME:
+        _freeze(rules, observation)
+    dynamics.draw_event(rules, key, 0, observation)
+    dynamics.fill_mask(rules, observation, options.conserving, options.multi, scratch, mask)
+
+
+@kernel
+def step(rules: Any, options: Options, run: Run, key: int, slot: int, index: int) -> tuple[float, float, int, bool]:
+    """One slot, on the flat action `index` or, with `multi`, on the action in `run.scratch`.
+
+    Returns the reward, y₀, the flat action carried out and whether it was repaired.
+    """
+    sizes = rules.layout.action_sizes
+    if not options.multi:
+        dynamics.unflatten(sizes, index, run.scratch)
+    repaired = dynamics.repair(rules, run.observation, run.scratch)
+    if repaired and options.strict:
+        return 0.0, 0.0, REFUSED, True
+    for component in range(len(sizes)):
+        run.action[component] = run.scratch[component]
+    reward, penalty = _play(rules, options, run, key, slot)
+    return reward, penalty, 0 if options.multi else dynamics.flatten(sizes, run.action), repaired
+
+
+@inline
+def _read_action(rules: Any, options: Options, asked: Ints, member: int, action: Ints) -> None:
+    if options.multi:
+        for component in range(len(action)):
+            action[component] = asked[member, component]
+    else:
+        dynamics.unflatten(rules.layout.action_sizes, asked[member, 0], action)
+
+
+@kernel
+def first_infeasible(rules: Any, options: Options, runs: Runs, first: int, stop: int, asked: Ints) -> int:
+    """The first member whose action would be repaired, or −1. No episode changes."""
+    for member in range(first, stop):
+        _read_action(rules, options, asked, member, runs.scratch)
+        if not runs.resting[member] and dynamics.repair(rules, runs.observations[member], runs.scratch):
+            return member
+    return -1
+
+
+@kernel
+def step_members(rules: Any, options: Options, runs: Runs, first: int, stop: int, asked: Ints, out: Results) -> None:
+    """One slot for each member from `first` up to `stop` that is not resting."""
+    for member in range(first, stop):
+        if runs.resting[member]:
+            continue
+        outcome = Outcome(out.costs[member], runs.drops[member])
+        run = Run(runs.observations[member], out.masks[member], runs.actions[member], runs.scratch, outcome)
+        _read_action(rules, options, asked, member, run.action)
+        out.repaired[member] = dynamics.repair(rules, run.observation, run.action)
+        out.rewards[member], out.penalties[member] = _play(rules, options, run, runs.keys[member], runs.slots[member])
+        if not options.multi:
+            out.flat_actions[member] = dynamics.flatten(rules.layout.action_sizes, run.action)
+        runs.slots[member] += 1
