@@ -1,0 +1,32 @@
+"""Agents for the mdpnet environments, the exact optimum, and the means to judge one against the other."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mdpnet_agents.evaluation.contenders import Contender
+    from mdpnet_agents.evaluation.protocol import compare, evaluate
+    from mdpnet_agents.optimality import InfeasibleError, optimum
+    from mdpnet_agents.registry import make_agent
+
+__all__ = ["Contender", "InfeasibleError", "compare", "evaluate", "make_agent", "optimum"]
+
+# Names load on first use, so that `mdpnet --help` does not wait for numba and scipy.
+_HOMES = {
+    "Contender": "evaluation.contenders",
+    "InfeasibleError": "optimality",
+    "compare": "evaluation.protocol",
+    "evaluate": "evaluation.protocol",
+    "make_agent": "registry",
+    "optimum": "optimality",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

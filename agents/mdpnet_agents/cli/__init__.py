@@ -1,0 +1,54 @@
+"""The `mdpnet` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import os
+import sys
+import warnings
+
+import typer
+
+from mdpnet_agents.cli import judge, listing, paper, study, train
+
+app = typer.Typer(
+    help="A benchmark for reinforcement learning on delay-constrained queueing networks.",
+    epilog=(
+        "\b\nExamples:\n"
+        "  mdpnet compare\n"
+        "  mdpnet compare ssp ssp-exact:V=1000 --network my-network.toml\n"
+        "  mdpnet optimum --network fading\n"
+        "  mdpnet list"
+    ),
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
+)
+for _module in (judge, listing, train, study, paper):
+    app.add_typer(_module.app)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Data goes to stdout and progress to stderr. Bad input exits with 2 and no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # Not every terminal or file can hold Σ and Θ.
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="mdpnet")
+    except SystemExit as stop:
+        if stop.code == 130:  # Ctrl-C. Leave without waiting for threads that are inside compiled code.
+            sys.stdout.flush()
+            print("Stopped.", file=sys.stderr, flush=True)
+            os._exit(130)
+        raise
+    except Exception as error:
+        from mdpnet_env.errors import InputError
+
+        if not isinstance(error, InputError | OSError):
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

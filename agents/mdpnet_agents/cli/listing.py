@@ -1,0 +1,38 @@
+"""`mdpnet list`."""
+
+import json
+
+import typer
+
+from mdpnet_agents.cli import common
+
+app = typer.Typer()
+
+
+@app.command("list", epilog=common.examples("list"))
+def list_all() -> None:
+    """The presets, and the agents with their options."""
+    from mdpnet_agents import registry
+    from mdpnet_agents.evaluation.tables import align
+    from mdpnet_env import environment_id
+    from mdpnet_env.network import PRESETS, Network, all_queues, delay_queues
+
+    presets = [["preset", "environment id", "delay queues", "stability queues", "buffer", "φ"]]
+    for name in PRESETS:
+        network = Network.load(name)
+        delayed = len(delay_queues(network))
+        sizes = (delayed, len(all_queues(network)) - delayed, network.buffer, network.renewal_probability)
+        presets.append([name, environment_id(name), *map(str, sizes)])
+
+    agents = [["agent", "what it is, and its options"]]
+    for name, entry in registry.AGENTS.items():
+        agents.append([name, entry.summary])
+        if entry.options:
+            options = (
+                f"{key}={'auto' if value is None else json.dumps(value)}" for key, value in entry.options.items()
+            )
+            agents.append(["", "  " + ", ".join(options)])
+
+    options_table = [["option", "meaning"], *map(list, registry.OPTION_HELP.items())]
+    print(align(presets, words=2), align(agents, words=2), align(options_table, words=2), sep="\n\n")
+    print(f"\nEvery agent takes {' and '.join(registry.COMMON_OPTIONS)}. Write options as in ssp:window=20,V=1000.")

@@ -1,0 +1,1 @@
+"""Running agents under the protocol, and judging the runs."""

@@ -1,0 +1,86 @@
+"""From one run's books to its figures and curves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mdpnet_agents.evaluation.books import PENALTY, REPAIRED, Books
+from mdpnet_agents.evaluation.running import checkpoints
+from mdpnet_agents.optimality import InfeasibleError, optimum
+from mdpnet_agents.problem import Problem
+from mdpnet_env.arrays import Floats
+from mdpnet_env.errors import TooLargeError
+
+Figures: TypeAlias = dict[str, Any]  # Each a number or a list of numbers; NaN where it is undefined.
+
+_COUNTED = "A packet left in a stability queue counts as a penalty of 1 (one drop), and there is no gap."
+TRACE_NOTE = (
+    "A trace is not i.i.d., so the optimum, which uses its empirical distribution, is a reference and no bound."
+)
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """What runs on one problem are measured against."""
+
+    optimum: float | None
+    prices: Floats  # What a unit left in Θ is charged.
+    feasible: bool | None  # None if it is not known.
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Yardstick":
+        layout = problem.dynamics.layout
+        counted = (np.arange(layout.theta, layout.size) >= layout.stability).astype(np.float64)
+        notes = () if problem.independent_slots else (TRACE_NOTE,)
+        try:
+            best = optimum(problem)
+        except InfeasibleError as error:
+            return cls(None, counted, False, (f"{error} {_COUNTED}", *notes))
+        except TooLargeError as error:
+            return cls(None, counted, None, (f"No optimum was computed. {error} {_COUNTED}", *notes))
+        return cls(best.value, best.duals, True, notes)
+
+
+def measure(
+    problem: Problem, yardstick: Yardstick, V: float, slots: int, history: Sequence[Books]
+) -> tuple[Figures, dict[str, Floats]]:
+    """A run's time averages, and its curves."""
+    layout, last = problem.dynamics.layout, history[-1]
+    times = np.array(checkpoints(slots), dtype=np.float64)
+
+    def by_stretch(totals: Any) -> Floats:
+        means: Floats = (np.diff(totals, axis=0, prepend=0).T / np.diff(times, prepend=0)).T
+        return means
+
+    penalties = np.array([books.totals[PENALTY] for books in history])
+    thetas = np.array([books.observation[layout.theta :] for books in history])
+    seen = np.array([books.seen for books in history])
+    waited = seen[:, layout.stability :].sum(axis=1)
+    curves = {
+        "slot": times,
+        "penalty": by_stretch(penalties),
+        "adjusted_penalty": (penalties + (thetas * yardstick.prices).sum(axis=1)) / times,
+        "delay_backlog": by_stretch(seen[:, layout.renewal + 1 : layout.renewal + 1 + len(last.drops)]),
+        "stability_backlog": by_stretch(waited),
+    }
+    backlog, delay = problem.queue_figures(last.seen / slots, last.drops / slots)
+    adjusted = float(curves["adjusted_penalty"][-1])
+    quarters = np.diff(np.interp(np.linspace(0, slots, 5), np.r_[0, times], np.r_[0, waited])) / (slots / 4)
+    figures = {
+        "penalty": float(penalties[-1] / slots),
+        "adjusted_penalty": adjusted,
+        "gap": np.nan if yardstick.optimum is None else adjusted - yardstick.optimum,
+        "delay_backlog": backlog.tolist(),
+        "delay": delay.tolist(),
+        "stability_backlog": float(waited[-1] / slots),
+        # The drift rewards of a run from empty telescope to −(L(T) + V·Σy₀).
+        "reward": float(0.0 - (0.5 * (thetas[-1] ** 2).sum() + V * penalties[-1]) / slots),
+        "repaired": float(last.totals[REPAIRED] / slots),
+        "limit_cost": (last.costs[: layout.stability - layout.theta] / slots).tolist(),
+        "limit_size": problem.allowances(last.seen / slots, last.costs / slots).tolist(),
+        "quarter_backlog": quarters.tolist(),
+    }
+    return figures, curves

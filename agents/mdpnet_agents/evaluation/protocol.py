@@ -1,0 +1,217 @@
+"""The protocol: each seed is one unbroken run from empty, and all agents meet the same events."""
+
+import functools
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mdpnet_agents import registry
+from mdpnet_agents.agent import BuiltInAgent
+from mdpnet_agents.evaluation import contenders, naming, results
+from mdpnet_agents.evaluation.contenders import Contender
+from mdpnet_agents.evaluation.figures import Figures, Yardstick, measure
+from mdpnet_agents.evaluation.loop import Loop
+from mdpnet_agents.evaluation.results import Comparison, Result
+from mdpnet_agents.evaluation.rollout import Rollout
+from mdpnet_agents.evaluation.running import Job, Progress, run_all
+from mdpnet_agents.loading import problem_of
+from mdpnet_agents.problem import Problem
+from mdpnet_env import checks
+from mdpnet_env.arrays import Floats
+from mdpnet_env.errors import InputError, TooLargeError
+from mdpnet_env.task import MAX_FLAT_ACTIONS, flat_action_count
+
+FIRST_RESERVED_SEED = 10**9  # Training keeps below this.
+MAX_SEEDS = 10_000
+MAX_SLOTS = 10**12
+
+
+def seed_list(seeds: int | Iterable[int]) -> list[int]:
+    """A number means that many reserved seeds. A list is taken literally."""
+    if not isinstance(seeds, Iterable) or isinstance(seeds, str):
+        return [FIRST_RESERVED_SEED + index for index in range(checks.whole("seeds", seeds, 1, MAX_SEEDS))]
+    listed = [checks.whole("a seed", seed, 0, 2**63 - 1) for seed in seeds]
+    if not 1 <= len(listed) <= MAX_SEEDS or len(set(listed)) < len(listed):
+        raise InputError(f"seeds must list from 1 to {MAX_SEEDS:,} different seeds, not {checks.shown(listed)}.")
+    return listed
+
+
+def policies_of(agent: Any, problem: Problem, V: float) -> list[Contender]:
+    """The policies of one row, with names resolved."""
+    policies = []
+    for one in contenders.flatten(agent):
+        if isinstance(one.agent, str | os.PathLike):
+            default = "multi" if flat_action_count(problem.dynamics) > MAX_FLAT_ACTIONS else "discrete"
+            multi = one.env_kwargs.get("actions", default) == "multi"
+            found = naming.resolve(os.fspath(one.agent), problem, one.env_kwargs.get("V", V), multi)
+            policies += policies_of(Contender(found, one.env_kwargs, one.wrappers), problem, V)
+        elif isinstance(one.agent, BuiltInAgent):
+            own = one.agent.setting.problem.dynamics
+            if own.spaces != problem.dynamics.spaces:
+                raise InputError(
+                    f"The agent was built for {own.describe_spaces()}, but the network has "
+                    f"{problem.dynamics.describe_spaces()}. Build it for this network."
+                )
+            form = "multi" if one.agent.setting.multi else "discrete"
+            policies.append(Contender(one.agent, {**one.env_kwargs, "actions": form}, one.wrappers))
+        else:
+            policies.append(one)
+    return policies
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The terms on which agents are run."""
+
+    problem: Problem
+    V: float
+    slots: int
+    seeds: list[int]
+    deterministic: bool = True
+
+    @classmethod
+    def checked(
+        cls, network: Any, V: float, slots: int, seeds: int | Iterable[int], deterministic: bool = True
+    ) -> "Trial":
+        return cls(
+            V=checks.real("V", V),
+            slots=checks.whole("slots", slots, 1, MAX_SLOTS),
+            seeds=seed_list(seeds),
+            deterministic=checks.flag("deterministic", deterministic),
+            problem=problem_of(network),
+        )
+
+    @functools.cached_property
+    def yardstick(self) -> Yardstick:
+        return Yardstick.of(self.problem)
+
+    def _jobs(self, policy: Contender) -> list[Job]:
+        truth, agent = self.problem.dynamics, policy.agent
+        untouched = getattr(getattr(agent, "predict", None), "__func__", None) is BuiltInAgent.predict
+        if untouched and not policy.wrappers and not hasattr(agent, "observe"):
+            player = agent if self.deterministic else agent.stochastic()
+            return [Job(functools.partial(Rollout, truth, player, seed), compiled=True) for seed in self.seeds]
+        batches = [self.seeds] if contenders.is_model(agent) else [[seed] for seed in self.seeds]
+        return [
+            Job(functools.partial(Loop, truth, policy, self.V, batch, self.deterministic), False) for batch in batches
+        ]
+
+    def play(
+        self,
+        rows: Sequence[Sequence[Contender]],
+        workers: int | None = None,
+        progress: Progress | None = None,
+    ) -> list[list[list[tuple[Figures, dict[str, Floats]]]]]:
+        """The figures and curves of each row's policies on each seed."""
+        workers = None if workers is None else checks.whole("workers", workers, 1, 4096)
+        plan = [[self._jobs(policy) for policy in row] for row in rows]
+        read = functools.partial(measure, self.problem, self.yardstick, self.V, self.slots)
+        run_all([job for row in plan for jobs in row for job in jobs], self.slots, workers, progress)
+        return [[[read(history) for job in jobs for history in job.histories] for jobs in row] for row in plan]
+
+    def score(
+        self,
+        rows: Mapping[str, Sequence[Contender]],
+        workers: int | None = None,
+        progress: Progress | None = None,
+    ) -> list[Result]:
+        scored = []
+        for name, policies in zip(rows, self.play(list(rows.values()), workers, progress), strict=True):
+            curves = [curve for runs in policies for _, curve in runs]
+            means = {key: np.mean([curve[key] for curve in curves], axis=0) for key in curves[0]}
+            figures = [[figures for figures, _ in runs] for runs in policies]
+            scored.append(results.summarise(name, figures, self.slots, means, self.yardstick.notes))
+        return scored
+
+    def default_rows(self) -> tuple[dict[str, list[Contender]], list[str]]:
+        """Every built-in agent that suits the problem, and notes on those that are too large for it."""
+        rows = {}
+        left_out: dict[str, list[str]] = {}
+        for name in registry.default_names(self.problem, self.V):
+            try:
+                rows[name] = policies_of(name, self.problem, self.V)
+            except TooLargeError as error:
+                left_out.setdefault(str(error), []).append(name)
+        return rows, [f"Left out: {', '.join(names)}. {reason}" for reason, names in left_out.items()]
+
+
+def name_of(agent: Any) -> str:
+    if isinstance(agent, Contender):
+        return name_of(agent.agent)
+    if isinstance(agent, list | tuple) and agent:
+        return name_of(agent[0])
+    if isinstance(agent, str | os.PathLike):
+        return str(os.fspath(agent))
+    return str(getattr(agent, "__name__", type(agent).__name__))
+
+
+def named_rows(agents: Any, problem: Problem, V: float) -> dict[str, list[Contender]]:
+    """Rows from a dict of agents, or from a list, in which each agent names itself."""
+    if not isinstance(agents, Mapping):
+        listed = list(agents) if isinstance(agents, list | tuple) else [agents]
+        agents = {name_of(agent): agent for agent in listed}
+        if len(agents) < len(listed):
+            raise InputError("Two agents have the same name. Give each once, or name them in a dict.")
+    if not agents:
+        raise InputError("There is no agent to compare. Give one at least, or None for the default table.")
+    return {str(name): policies_of(agent, problem, V) for name, agent in agents.items()}
+
+
+def evaluate(
+    agent: Any,
+    network: Any = "paper",
+    *,
+    V: float = registry.DEFAULT_V,
+    slots: int = 10**6,
+    seeds: int | Iterable[int] = 5,
+    deterministic: bool = True,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Score one agent on a network or a general MDP.
+
+    `agent` is a name as on the command line, anything with `predict`, a function of one observation, a
+    factory (it takes nothing, or `env`, or `seed`) that makes a fresh agent for each seed, a `Contender`, or a
+    list of these, which makes one row. `seeds` is a number of reserved seeds or a list. Built-in agents use
+    `workers` threads, by default one for each core. `progress` is called with the share that is done.
+    """
+    trial = Trial.checked(network, V, slots, seeds, deterministic)
+    return trial.score({name_of(agent): policies_of(agent, trial.problem, trial.V)}, workers, progress)[0]
+
+
+def compare(
+    agents: Mapping[str, Any] | Sequence[Any] | None = None,
+    network: Any = "paper",
+    *,
+    V: float = registry.DEFAULT_V,
+    slots: int = 10**6,
+    seeds: int | Iterable[int] = 5,
+    deterministic: bool = True,
+    baseline: str | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Score `{name: agent}` on paired seeds, and rank the rows. Agents and arguments are as in `evaluate`.
+
+    Without `agents`, all the built-in ones that suit the network run. Differences are taken from the row
+    named `baseline`: by default `ssp` if it is there, else the first.
+    """
+    trial = Trial.checked(network, V, slots, seeds, deterministic)
+    rows, notes = trial.default_rows() if agents is None else (named_rows(agents, trial.problem, trial.V), [])
+    if baseline is None:
+        baseline = "ssp" if "ssp" in rows else next(iter(rows))
+    checks.choice("baseline", baseline, rows)
+    return Comparison(
+        rows=results.rank(trial.score(rows, workers, progress), baseline),
+        optimum=trial.yardstick.optimum,
+        feasible=trial.yardstick.feasible,
+        baseline=baseline,
+        V=trial.V,
+        slots=trial.slots,
+        seeds=trial.seeds,
+        penalty_name=trial.problem.penalty_name,
+        notes=(*trial.yardstick.notes, *notes),
+    )

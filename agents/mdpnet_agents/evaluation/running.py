@@ -1,0 +1,82 @@
+"""Playing many runs at once, with progress, checkpoints for the curves, and a prompt stop on Ctrl-C."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+from typing import Protocol, TypeAlias
+
+from mdpnet_agents.evaluation.books import Books, copy_of
+
+CURVE_POINTS = 100
+_BLOCK_SECONDS = 0.05
+
+Progress: TypeAlias = Callable[[float], None]  # Called with the share of the work that is done.
+
+
+class Player(Protocol):
+    books: list[Books]  # One for each seed that it plays.
+
+    def advance(self, slots: int) -> None: ...
+
+
+@dataclass
+class Job:
+    start: Callable[[], Player]
+    compiled: bool  # Compiled jobs run in threads. Users' code runs in the caller's thread.
+    done: int = 0
+    histories: list[list[Books]] = field(default_factory=list)  # For each seed, its books at each checkpoint.
+
+
+def checkpoints(slots: int) -> list[int]:
+    points = min(CURVE_POINTS, slots)
+    return [slots * point // points for point in range(1, points + 1)]
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _play(job: Job, slots: int, go_on: Callable[[], bool]) -> None:
+    """Blocks are sized by the clock. That cannot change a result, since the books just keep adding."""
+    player = job.start()
+    job.histories = [[] for _ in player.books]
+    block = 1
+    for checkpoint in checkpoints(slots):
+        while job.done < checkpoint:
+            if not go_on():
+                return
+            count, began = min(block, checkpoint - job.done), time.perf_counter()
+            player.advance(count)
+            job.done += count
+            if time.perf_counter() - began > _BLOCK_SECONDS:
+                block = max(count // 2, 1)
+            elif count == block:
+                block *= 2
+        for history, books in zip(job.histories, player.books, strict=True):
+            history.append(copy_of(books))
+
+
+def run_all(jobs: Sequence[Job], slots: int, workers: int | None, progress: Progress | None) -> None:
+    stopped = threading.Event()
+
+    def report() -> bool:
+        if progress is not None:
+            progress(sum(job.done for job in jobs) / (slots * len(jobs)))
+        return True
+
+    pool = ThreadPoolExecutor(workers or core_count())
+    try:
+        pending = {pool.submit(_play, job, slots, lambda: not stopped.is_set()) for job in jobs if job.compiled}
+        for job in jobs:
+            if not job.compiled:
+                _play(job, slots, report)
+        while report() and pending:
+            finished, pending = wait(pending, timeout=0.1)
+            for future in finished:
+                future.result()
+    finally:
+        stopped.set()
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,143 @@
+"""The built-in agents by name, and the `name:option=value,...` notation."""
+
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mdpnet_agents import heuristics
+from mdpnet_agents.agent import BuiltInAgent, Setting
+from mdpnet_agents.anchored import Anchored
+from mdpnet_agents.loading import problem_of
+from mdpnet_agents.network_problem import NetworkProblem
+from mdpnet_agents.problem import Problem
+from mdpnet_agents.ssp import controller
+from mdpnet_env import checks
+from mdpnet_env.errors import InputError
+from mdpnet_env.task import action_space, task_of
+
+DEFAULT_V = 100.0
+
+
+@dataclass(frozen=True)
+class Entry:
+    build: Callable[..., BuiltInAgent]  # Takes a `Setting`, then the agent's options by keyword.
+    knob: str | None = None  # The option that trades drops against backlog.
+    any_problem: bool = False  # It runs on general MDPs as well as networks.
+
+    @property
+    def summary(self) -> str:
+        return (inspect.getdoc(self.build) or "").partition("\n")[0]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The agent's own options with their defaults."""
+        parameters = inspect.signature(self.build).parameters.values()
+        return {one.name: one.default for one in parameters if one.kind is one.KEYWORD_ONLY}
+
+
+AGENTS: dict[str, Entry] = {
+    "ssp": Entry(controller.RobbinsMonroController, "V", any_problem=True),
+    "ssp-exact": Entry(controller.ExactController, "V", any_problem=True),
+    "ssp-empirical": Entry(controller.EmpiricalController, "V", any_problem=True),
+    "anchored": Entry(Anchored, "stability_backlog"),
+    "max-weight": Entry(heuristics.MaxWeight),
+    "longest-queue": Entry(heuristics.LongestQueue, "threshold"),
+    "priority": Entry(heuristics.Priority, "threshold"),
+    "round-robin": Entry(heuristics.RoundRobin, "threshold"),
+    "random": Entry(heuristics.RandomAgent),
+}
+
+COMMON_OPTIONS = ("V", "model")
+OPTION_HELP = {
+    "V": "the penalty's weight; by default the environment's or the comparison's",
+    "model": "a network that the agent believes in place of the true one",
+    "window": "past slots that are sampled, and by which delayed weights lag",
+    "updates": "Robbins-Monro updates a frame",
+    "delayed": "freeze the Θ of the window's oldest slot, as in the paper's delayed-queue analysis",
+    "live": "use the current Θ in the greedy step",
+    "stability_backlog": "the mean ΣQ to aim for; by default 40 + 2N",
+    "learn": "estimate the distributions from observations instead of being told",
+    "threshold": "admit up to this backlog; by default the backlog limit rounded up",
+    "seed": "the seed of the agent's own random stream",
+}
+
+
+def default_names(problem: Problem, V: float) -> list[str]:
+    """The agents of the default table."""
+    return [name for name, entry in AGENTS.items() if entry.any_problem or isinstance(problem, NetworkProblem)]
+
+
+def parse_value(text: str) -> Any:
+    """A value as it is typed on a command line: true, false, a number, or else text."""
+    text = text.strip()
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def parse_options(text: str) -> dict[str, Any]:
+    """`option=value,...` as a dict."""
+    options: dict[str, Any] = {}
+    # A comma splits only before another option, so that a path may hold one.
+    for item in re.split(r",(?=\s*[\w-]+\s*=)", text) if text.strip() else []:
+        key, equals, value = item.partition("=")
+        key = key.strip().replace("-", "_")
+        if not equals:
+            raise InputError(f"Write the option {checks.shown(item)} as option=value, as in ssp:window=20.")
+        if key in options:
+            raise InputError(f"The option {checks.shown(key)} is given twice. Keep one.")
+        options[key] = parse_value(value)
+    return options
+
+
+def is_built_in(name: str) -> bool:
+    return name.partition(":")[0].strip() in AGENTS
+
+
+def parse_name(name: str, **extra: Any) -> tuple[str, dict[str, Any]]:
+    """The agent that `name:option=value,...` names, and its options, with `extra` overriding them."""
+    if not isinstance(name, str):
+        raise InputError(f"An agent's name must be text, such as 'ssp', not {checks.shown(name)}.")
+    head, _, tail = name.partition(":")
+    head = checks.choice("agent", head.strip(), AGENTS)
+    options = {**parse_options(tail), **extra}
+    for key in options:
+        checks.choice(f"{head} option", key, [*AGENTS[head].options, *COMMON_OPTIONS])
+    return head, options
+
+
+def build(name: str, problem: Problem, V: float, multi: bool, /, **extra: Any) -> BuiltInAgent:
+    head, options = parse_name(name, **extra)
+    if not (AGENTS[head].any_problem or isinstance(problem, NetworkProblem)):
+        general = ", ".join(key for key, entry in AGENTS.items() if entry.any_problem)
+        raise InputError(f"{head} runs on networks only. For a general MDP use one of {general}.")
+    if (model := options.pop("model", None)) is not None:
+        truth, problem = problem, problem_of(model)
+        if problem.dynamics.spaces != truth.dynamics.spaces:
+            raise InputError(
+                "model must have the true network's spaces: the same queues, limits, servers, buffer and largest "
+                "arrivals and channels. Derive it with network.scaled or network.replace."
+            )
+    setting = Setting(problem, checks.real("V", options.pop("V", V)), multi)
+    return AGENTS[head].build(setting, **options)
+
+
+def make_agent(name: str, env: Any, **options: Any) -> BuiltInAgent:
+    """A built-in agent for an environment: single, vector or stable-baselines3's, wrapped or not.
+
+    It takes the environment's network, V and form of action. `env` may also be a network, which stands for
+    its default environment. `mdpnet list` shows the names and options.
+    """
+    if hasattr(env, "action_space"):
+        task = task_of(env)
+        return build(name, problem_of(task.dynamics), task.options.V, task.options.multi, **options)
+    problem = problem_of(env)
+    action_space(problem.dynamics, multi=False)
+    return build(name, problem, DEFAULT_V, False, **options)

@@ -1,0 +1,1 @@
+"""The frame problem: its Bellman maps, its solvers and the controller built on them."""
