@@ -1,0 +1,108 @@
+"""The scalar cost and the six-value step that safe-RL libraries expect."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from mdpnet_env import checks
+from mdpnet_env.arrays import Floats
+from mdpnet_env.documents import plain
+from mdpnet_env.errors import InputError
+from mdpnet_env.task import Task
+from mdpnet_env.wrappers.base import Aid, VectorAid
+
+Weights: TypeAlias = Sequence[float] | Floats | Mapping[str, float] | None
+
+
+def _weights(task: Task, weights: Weights) -> Floats:
+    names, given = task.dynamics.cost_names, plain(weights)
+    if given is None:
+        return np.ones(len(names))
+    if isinstance(given, dict):
+        for name in given:
+            checks.choice("cost", name, names)
+        given = [given.get(name, 0.0) for name in names]
+    if not isinstance(given, list) or len(given) != len(names):
+        raise InputError(
+            f"weights must have one number for each of the {len(names)} costs {checks.shown(list(names))}, or be a "
+            f"dict by those names, not {checks.shown(weights)}."
+        )
+    return np.array([checks.real(f"weights[{at}]", weight) for at, weight in enumerate(given)], dtype=np.float64)
+
+
+def _require_cost(aid: object, env: Any, kind: type) -> None:
+    while not isinstance(env, kind):
+        if not hasattr(env, "env"):
+            raise InputError(
+                f"{type(aid).__name__} needs a scalar cost. Wrap the environment in {kind.__name__} first."
+            )
+        env = env.env
+
+
+class ScalarCost(Aid):
+    """Adds `info["cost"]`, the weighted sum of `info["costs"]`, whose limit is a mean of 0.
+
+    `weights` is a list in the order of `cost_names`, or a dict by those names in which the rest count 0. By
+    default all are 1. One sum within its limit does not put every term within its own.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], weights: Weights = None) -> None:
+        super().__init__(env, weights=plain(weights))
+        self.weights = _weights(self._task, weights)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated, truncated, {**info, "cost": float(info["costs"] @ self.weights)}
+
+
+class VectorScalarCost(VectorAid):
+    """`ScalarCost` for a vector environment. The cost is wherever the costs are, so in `final_info` too."""
+
+    def __init__(self, env: VectorEnv[Any, Any, Any], weights: Weights = None) -> None:
+        super().__init__(env)
+        self.weights = _weights(self._task, weights)
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        return observations, rewards, terminated, truncated, self._with_cost(infos)
+
+    def _with_cost(self, infos: dict[str, Any]) -> dict[str, Any]:
+        infos = dict(infos)
+        if "costs" in infos:
+            infos["cost"], infos["_cost"] = infos["costs"] @ self.weights, infos["_costs"].copy()
+        if "final_info" in infos:
+            infos["final_info"] = self._with_cost(infos["final_info"])
+        return infos
+
+
+class SixValueStep(Aid):
+    """`step` returns (observation, reward, cost, terminated, truncated, info), as in Safety-Gymnasium.
+
+    It goes outside `ScalarCost` and every other wrapper, since those expect five values.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        super().__init__(env)
+        _require_cost(self, env, ScalarCost)
+
+    def step(self, action: Any) -> tuple[Any, Any, float, bool, bool, dict[str, Any]]:  # type: ignore[override]
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, info["cost"], terminated, truncated, info
+
+
+class VectorSixValueStep(VectorAid):
+    """`SixValueStep` for a vector environment. A step that only resets a member costs it 0."""
+
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        super().__init__(env)
+        _require_cost(self, env, VectorScalarCost)
+
+    def step(self, actions: Any) -> tuple[Any, Any, Floats, Any, Any, dict[str, Any]]:  # type: ignore[override]
+        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        costs = np.zeros(self.num_envs)
+        for source in (infos, infos.get("final_info", {})):
+            costs += source.get("cost", 0.0)
+        return observations, rewards, costs, terminated, truncated, infos

@@ -1,0 +1,42 @@
+"""The bounded features, as a table that the wrappers and the trained policies both read.
+
+Saved policies depend on this table, so it never changes. Other features would need another name.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpnet_env.arrays import Array, Floats, Ints
+from mdpnet_env.dynamics import Layout
+
+KNEE = 3.0  # The fine features tell an empty queue from a short one.
+
+
+class FeatureTable(NamedTuple):
+    """Feature j is 2x / (bends[j]·x + scales[j]) − 1, where x is entry `columns[j]` of the observation."""
+
+    columns: Ints
+    bends: Floats  # 0 for an entry with a bound, and 1 for a feature that saturates.
+    scales: Floats
+
+
+def default_scale(V: float) -> float:
+    return max(V, 1.0)
+
+
+def feature_table(layout: Layout, high: Floats, scale: float) -> FeatureTable:
+    """Every entry of the observation coarsely, and then z and Θ again, finely."""
+    coarse, fine = np.arange(len(high)), np.arange(layout.renewal + 1, len(high))
+    unbounded = coarse >= layout.theta
+    return FeatureTable(
+        columns=np.concatenate([coarse, fine]).astype(np.int64),
+        bends=np.concatenate([unbounded, np.ones(len(fine))]),
+        scales=np.concatenate([np.where(unbounded, scale, np.maximum(high, 1.0)), np.full(len(fine), KNEE)]),
+    )
+
+
+def features(table: FeatureTable, observation: Array) -> Array:
+    """The features of one observation or of a batch."""
+    entries = np.take(observation, table.columns, axis=-1)
+    return np.asarray(2 * entries / (table.bends * entries + table.scales) - 1, dtype=np.float32)

@@ -1,0 +1,108 @@
+"""Other forms of the observation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from mdpnet_env import checks
+from mdpnet_env.arrays import Array
+from mdpnet_env.task import Task
+from mdpnet_env.wrappers.base import Aid, VectorAid, require_raw
+from mdpnet_env.wrappers.features import default_scale, feature_table, features
+
+
+class _Form(NamedTuple):
+    space: gym.Space[Any]
+    convert: Callable[[Array], Any]  # Takes one observation or a batch.
+
+
+def _bounded(task: Task, scale: float | None) -> _Form:
+    scale = default_scale(task.options.V) if scale is None else checks.real("scale", scale, 1e-6)
+    table = feature_table(task.dynamics.layout, task.observation_space.high, scale)
+    return _Form(spaces.Box(-1, 1, table.columns.shape, np.float32), functools.partial(features, table))
+
+
+def _split(parts: dict[str, slice], observation: Array) -> dict[str, Array]:
+    return {name: observation[..., part].copy() for name, part in parts.items()}
+
+
+def _named(task: Task) -> _Form:
+    high = task.observation_space.high
+    parts = {name: part for name, part in task.parts.items() if len(high[part])}
+    boxes = [(name, spaces.Box(0, high[part], dtype=np.float64)) for name, part in parts.items()]
+    return _Form(spaces.Dict(boxes), functools.partial(_split, parts))
+
+
+class _Converter(Aid, gym.ObservationWrapper[Any, Any, Any]):
+    def _take(self, form: _Form) -> None:
+        require_raw(self, self.env.observation_space, self._task)
+        self.observation_space, self._convert = form
+
+    def observation(self, observation: Array) -> Any:
+        """What the agent sees of one raw observation, or of a batch."""
+        return self._convert(observation)
+
+
+class _VectorConverter(VectorAid):
+    """Gymnasium's own `VectorObservationWrapper` refuses same-step autoreset."""
+
+    def _take(self, form: _Form) -> None:
+        require_raw(self, self.env.single_observation_space, self._task)
+        self.single_observation_space, self._convert = form
+        self.observation_space = batch_space(form.space, self.num_envs)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observations, infos = self.env.reset(seed=seed, options=options)
+        return self._convert(observations), infos
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        if "final_obs" in infos:
+            last = infos["final_obs"].copy()
+            for member in np.flatnonzero(infos["_final_obs"]):
+                last[member] = self._convert(last[member])
+            infos = {**infos, "final_obs": last}
+        return self._convert(observations), rewards, terminated, truncated, infos
+
+
+class BoundedFeatures(_Converter):
+    """The observation as float32 features from −1 to 1, which never stop growing with a queue.
+
+    First comes each entry x: as x / its bound for the event and z, and as x / (x + `scale`) for Θ. Then z and Θ
+    come again as x / (x + 3). All are stretched from [0, 1] to [−1, 1]. `scale` is by default the V (1 at
+    least) that the environment has when it is wrapped.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], scale: float | None = None) -> None:
+        super().__init__(env, scale=scale)
+        self._take(_bounded(self._task, scale))
+
+
+class VectorBoundedFeatures(_VectorConverter):
+    """`BoundedFeatures` for a vector environment."""
+
+    def __init__(self, env: VectorEnv[Any, Any, Any], scale: float | None = None) -> None:
+        super().__init__(env)
+        self._take(_bounded(self._task, scale))
+
+
+class DictObservation(_Converter):
+    """The observation as a Dict of its named parts. Parts of length 0 are left out."""
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        super().__init__(env)
+        self._take(_named(self._task))
+
+
+class VectorDictObservation(_VectorConverter):
+    """`DictObservation` for a vector environment."""
+
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        super().__init__(env)
+        self._take(_named(self._task))
