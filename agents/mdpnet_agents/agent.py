@@ -90,8 +90,10 @@ class BuiltInAgent(ABC):
         """The action for one observation, or for each of a batch, and the agent's state.
 
         Call it once a slot. `state=None` continues from the last call, and `episode_start` clears a
-        member's memory. The agent keeps to feasible actions by itself, so the masks are not read.
+        member's memory. The agent works out any mask that it needs, so `action_masks` is not read.
         """
+        if not deterministic and (sampler := self.stochastic()) is not self:
+            return sampler.predict(observation, state, episode_start)
         try:
             rows = np.ascontiguousarray(observation, dtype=np.float64)
         except (TypeError, ValueError):

@@ -46,7 +46,7 @@ def policies_of(agent: Any, problem: Problem, V: float) -> list[Contender]:
         if isinstance(one.agent, str | os.PathLike):
             default = "multi" if flat_action_count(problem.dynamics) > MAX_FLAT_ACTIONS else "discrete"
             multi = one.env_kwargs.get("actions", default) == "multi"
-            found = naming.resolve(os.fspath(one.agent), problem, one.env_kwargs.get("V", V), multi)
+            found = naming.resolve(one.agent, problem, one.env_kwargs.get("V", V), multi)
             policies += policies_of(Contender(found, one.env_kwargs, one.wrappers), problem, V)
         elif isinstance(one.agent, BuiltInAgent):
             own = one.agent.setting.problem.dynamics
