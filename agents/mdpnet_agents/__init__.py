@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mdpnet_agents.evaluation.contenders import Contender
     from mdpnet_agents.evaluation.protocol import compare, evaluate
+    from mdpnet_agents.evaluation.regret import frame_regret
     from mdpnet_agents.optimality import InfeasibleError, optimum
     from mdpnet_agents.registry import make_agent
 
-__all__ = ["Contender", "InfeasibleError", "compare", "evaluate", "make_agent", "optimum"]
+__all__ = ["Contender", "InfeasibleError", "compare", "evaluate", "frame_regret", "make_agent", "optimum"]
 
 # Names load on first use, so that `mdpnet --help` does not wait for numba and scipy.
 _HOMES = {
@@ -17,6 +18,7 @@ _HOMES = {
     "InfeasibleError": "optimality",
     "compare": "evaluation.protocol",
     "evaluate": "evaluation.protocol",
+    "frame_regret": "evaluation.regret",
     "make_agent": "registry",
     "optimum": "optimality",
 }

@@ -11,6 +11,7 @@ from mdpnet_agents.agent import BuiltInAgent, Setting
 from mdpnet_agents.anchored import Anchored
 from mdpnet_agents.loading import problem_of
 from mdpnet_agents.network_problem import NetworkProblem
+from mdpnet_agents.policies import shipped
 from mdpnet_agents.problem import Problem
 from mdpnet_agents.ssp import controller
 from mdpnet_env import checks
@@ -25,6 +26,7 @@ class Entry:
     build: Callable[..., BuiltInAgent]  # Takes a `Setting`, then the agent's options by keyword.
     knob: str | None = None  # The option that trades drops against backlog.
     any_problem: bool = False  # It runs on general MDPs as well as networks.
+    trained: bool = False  # It runs only on networks with the spaces of one that it was trained on.
 
     @property
     def summary(self) -> str:
@@ -47,6 +49,10 @@ AGENTS: dict[str, Entry] = {
     "priority": Entry(heuristics.Priority, "threshold"),
     "round-robin": Entry(heuristics.RoundRobin, "threshold"),
     "random": Entry(heuristics.RandomAgent),
+    "ppo": Entry(shipped.ppo, trained=True),
+    "maskable-ppo": Entry(shipped.maskable_ppo, trained=True),
+    "dqn": Entry(shipped.dqn, trained=True),
+    "neural-ssp": Entry(shipped.neural_ssp, trained=True),
 }
 
 COMMON_OPTIONS = ("V", "model")
@@ -65,8 +71,13 @@ OPTION_HELP = {
 
 
 def default_names(problem: Problem, V: float) -> list[str]:
-    """The agents of the default table."""
-    return [name for name, entry in AGENTS.items() if entry.any_problem or isinstance(problem, NetworkProblem)]
+    """The agents of the default table. A trained policy is in it only for its own network and V."""
+    return [
+        name
+        for name, entry in AGENTS.items()
+        if (entry.any_problem or isinstance(problem, NetworkProblem))
+        and (not entry.trained or shipped.is_trained_for(name, problem, V))
+    ]
 
 
 def parse_value(text: str) -> Any:

@@ -14,6 +14,7 @@ def list_all() -> None:
     """The presets, and the agents with their options."""
     from mdpnet_agents import registry
     from mdpnet_agents.evaluation.tables import align
+    from mdpnet_agents.policies import shipped
     from mdpnet_env import environment_id
     from mdpnet_env.network import PRESETS, Network, all_queues, delay_queues
 
@@ -27,6 +28,8 @@ def list_all() -> None:
     agents = [["agent", "what it is, and its options"]]
     for name, entry in registry.AGENTS.items():
         agents.append([name, entry.summary])
+        if entry.trained:
+            agents.append(["", f"  shipped for {', '.join(shipped.presets_of(name))}"])
         if entry.options:
             options = (
                 f"{key}={'auto' if value is None else json.dumps(value)}" for key, value in entry.options.items()

@@ -64,6 +64,15 @@ def is_model(agent: Any) -> bool:
     return not inspect.isclass(agent) and callable(getattr(agent, "predict", None))
 
 
+def normaliser_of(agent: Any) -> Callable[[Any], Any]:
+    """A stable-baselines3 model that has a `VecNormalize` expects observations as that shows them.
+
+    Its statistics are read and never updated.
+    """
+    statistics = agent.get_vec_normalize_env() if is_model(agent) and hasattr(agent, "get_vec_normalize_env") else None
+    return (lambda observation: observation) if statistics is None else statistics.normalize_obs
+
+
 def factory_arguments(agent: Any) -> list[str] | None:
     """Which of `env` and `seed` a factory takes, or None if the callable is a function of the observation."""
     found = parameters(agent)

@@ -12,6 +12,7 @@ from mdpnet_agents.evaluation.contenders import (
     env_arguments,
     factory_arguments,
     is_model,
+    normaliser_of,
     parameters,
 )
 from mdpnet_env import NetworkEnv, checks
@@ -44,9 +45,9 @@ class AuditedEnv(NetworkEnv):
         return result
 
 
-def _stack(items: Sequence[Any]) -> Any:
+def stack(items: Sequence[Any]) -> Any:
     if isinstance(items[0], Mapping):
-        return {key: _stack([item[key] for item in items]) for key in items[0] if all(key in item for item in items)}
+        return {key: stack([item[key] for item in items]) for key in items[0] if all(key in item for item in items)}
     return np.array(items)
 
 
@@ -57,16 +58,21 @@ def _form(space: gym.Space[Any]) -> Any:
     return space.shape if isinstance(space, gym.spaces.Box) else space
 
 
-def _check_spaces(agent: Any, env: gym.Env[Any, Any]) -> None:
+def _describe(space: gym.Space[Any]) -> str:
+    if isinstance(space, gym.spaces.Dict):
+        return f"Dict of shapes {_form(space)}"
+    return f"Box of shape {space.shape}" if isinstance(space, gym.spaces.Box) else str(space)
+
+
+def check_spaces(agent: Any, env: gym.Env[Any, Any]) -> None:
     for name in ("observation_space", "action_space"):
         own, given = getattr(agent, name, None), getattr(env, name)
         if isinstance(own, gym.Space) and _form(own) != _form(given):
-            both = [
-                f"Box of shape {space.shape}" if isinstance(space, gym.spaces.Box) else space for space in (own, given)
-            ]
+            both = _describe(own), _describe(given)
             raise InputError(
                 f"The policy's {name} is {both[0]}, but the environment's is {both[1]}. Name the network that it "
-                "was trained on, or pass its settings with Contender(agent, env_kwargs=..., wrappers=...)."
+                "was trained on, or pass its settings: Contender(agent, env_kwargs=..., wrappers=...) in Python, and "
+                "options such as model.zip:features=bounded after a file's name."
             )
 
 
@@ -76,10 +82,11 @@ class _Driver:
     def __init__(self, agent: Any, envs: list[gym.Env[Any, Any]], batched: bool, deterministic: bool) -> None:
         if not is_model(agent) and not callable(agent):
             raise InputError(f"{checks.shown(agent)} is no agent: it has no predict method and is not a function.")
-        _check_spaces(agent, envs[0])
+        check_spaces(agent, envs[0])
         self.batched, self.is_model = batched, is_model(agent)
         self.call: Callable[..., Any] = agent.predict if self.is_model else agent
         self.observe: Callable[..., Any] | None = getattr(agent, "observe", None)
+        self.normalise = normaliser_of(agent)
         accepted = parameters(self.call)
         self.masks = [env.get_wrapper_attr("action_masks") for env in envs] if "action_masks" in accepted else []
         offered = {
@@ -94,14 +101,14 @@ class _Driver:
         self.later = np.zeros(len(envs), dtype=np.bool_)
 
     def gather(self, items: Sequence[Any]) -> Any:
-        return _stack(items) if self.batched else items[0]
+        return stack(items) if self.batched else items[0]
 
     def act(self, observation: Any) -> Sequence[Any]:
         """An action for each environment."""
         options = self.options
         if self.masks:
             options["action_masks"] = self.gather([mask() for mask in self.masks])
-        actions = self.call(observation, **options)
+        actions = self.call(self.normalise(observation), **options)
         if self.is_model:
             if not (isinstance(actions, tuple) and len(actions) == 2):
                 raise InputError(f"predict must return (action, state), not {checks.shown(actions)}.")

@@ -1,0 +1,143 @@
+"""A policy's exact expected cost over one frame, and its regret against J*.
+
+With Θ frozen, a policy on (Ω, z, Θ) makes z a Markov chain that stops at the renewal. Its cost J solves
+J = c + PJ, where c is the expected c_Θ of a slot and P holds the moves without a renewal. The paper calls a policy
+a (C, δ)-approximation if J(0) − J*(0) ≤ C + δ(V + ΣΘ) for every Θ.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from mdpnet_agents import registry
+from mdpnet_agents.agent import BuiltInAgent
+from mdpnet_agents.evaluation import contenders, loop
+from mdpnet_agents.evaluation.contenders import Contender
+from mdpnet_agents.evaluation.frame_table import FrameTable
+from mdpnet_agents.evaluation.protocol import policies_of
+from mdpnet_agents.heuristics import RandomAgent
+from mdpnet_agents.loading import problem_of
+from mdpnet_agents.network_problem import NetworkProblem
+from mdpnet_agents.ssp.frame import Frame
+from mdpnet_env import FrameEnv, checks
+from mdpnet_env.arrays import Array, Floats, Ints
+from mdpnet_env.errors import InputError
+from mdpnet_env.task import Task, task_of
+
+BATCH = 256
+
+
+@dataclass(frozen=True)
+class FrameRegret:
+    """Expected sums of c_Θ over a frame that starts with z = 0."""
+
+    cost: float  # The policy's.
+    optimal_cost: float  # J*(0).
+    regret: float  # Their difference, which is the C that the policy needs at this Θ with δ = 0.
+    delta: float  # regret / (V + ΣΘ), which is the δ that it needs with C = 0.
+
+
+def _uniform(observation: Any, action_masks: Array) -> Floats:
+    chances: Floats = action_masks / action_masks.sum()
+    return chances
+
+
+class _Asker:
+    """Asks a policy what it does on each of a batch of observations, as if each were the first of a run."""
+
+    def __init__(self, problem: NetworkProblem, policy: Contender, V: float) -> None:
+        agent, given = policy.agent, contenders.env_arguments(policy)
+        if isinstance(agent, RandomAgent):
+            agent, given = _uniform, {}
+        elif isinstance(agent, BuiltInAgent):
+            agent = copy.copy(agent)  # The caller's keeps its memory.
+            agent.reset()
+        elif isinstance(getattr(agent, "action_space", None), gym.spaces.MultiDiscrete):
+            given.setdefault("actions", "multi")
+        arguments = {"V": V, **{key: given[key] for key in ("V", "actions", "mask") if key in given}}
+        env: gym.Env[Any, Any] = FrameEnv(problem.dynamics, **arguments)
+        self._views: list[Callable[[Any], Any]] = []
+        for wrapper in policy.wrappers:
+            env = wrapper(env)
+        loop.check_spaces(agent, env)
+        self.task = task_of(env)
+        while isinstance(env, gym.Wrapper):
+            if isinstance(env, gym.ObservationWrapper):
+                self._views.insert(0, env.observation)
+            elif isinstance(env, gym.ActionWrapper) or env.observation_space != env.env.observation_space:
+                raise InputError(f"frame_regret cannot see through {type(env).__name__}. Pass a function that does.")
+            env = env.env
+        if not contenders.is_model(agent) and not callable(agent):
+            raise InputError(f"{checks.shown(agent)} is no policy: it has no predict method and is not a function.")
+        self._agent = agent
+
+    def answers(self, observations: Floats, masks: Array) -> Array:
+        seen: list[Any] = list(observations.copy())
+        for view in self._views:
+            seen = [view(one) for one in seen]
+        call = self._agent.predict if contenders.is_model(self._agent) else self._agent
+        accepted = contenders.parameters(call)
+        if call is self._agent:
+            extras = [{"action_masks": mask} if "action_masks" in accepted else {} for mask in masks]
+            return np.array([call(one, **extra) for one, extra in zip(seen, extras, strict=True)])
+        offered = {"action_masks": masks, "episode_start": np.ones(len(seen), dtype=np.bool_), "deterministic": True}
+        batch = contenders.normaliser_of(self._agent)(loop.stack(seen))
+        return np.asarray(call(batch, **{key: value for key, value in offered.items() if key in accepted})[0])
+
+
+def _choices(task: Task, answers: Array, count: int) -> tuple[Ints, Ints, Floats]:
+    """Each action that has a chance: the answer's number, the action vector and its probability."""
+    if answers.dtype.kind == "f" and not task.options.multi and answers.shape == (count, task.mask_size):
+        if not ((answers >= 0).all() and np.allclose(answers.sum(axis=1), 1, rtol=0, atol=1e-5)):
+            raise InputError("The policy's probabilities must be at least 0 and sum to 1.")
+        numbers, actions = np.nonzero(answers)
+        chances = answers[numbers, actions] / answers.sum(axis=1, dtype=np.float64)[numbers]
+    else:
+        numbers, actions, chances = np.arange(count), task.read_actions(answers, (count,)), np.ones(count)
+    if not task.options.multi:
+        actions = np.stack(np.unravel_index(actions.ravel(), task.dynamics.layout.action_sizes.tolist()), axis=1)
+    return numbers, actions, chances
+
+
+def _cost(problem: NetworkProblem, asker: _Asker, V: float, theta: Floats) -> float:
+    table, size = FrameTable(problem, theta), problem.states
+    expected, moves = np.zeros(size), sparse.csr_array((size, size))
+    for first in range(0, len(table.observations), BATCH):
+        batch = table.observations[first : first + BATCH]
+        answers = asker.answers(batch, table.masks(asker.task, batch).astype(np.bool_))
+        numbers, actions, chances = _choices(asker.task, answers, len(batch))
+        rows = first + numbers
+        slots, states, chances = table.play(rows, actions), table.states[rows], chances * table.chances[rows]
+        np.add.at(expected, states, chances * (V * slots.penalties + slots.costs @ theta))
+        going_on = chances * (slots.observations[:, problem.dynamics.layout.renewal] == 0)
+        moves += sparse.csr_array((going_on, (states, table.states_of(slots.observations))), shape=(size, size))
+    return float(spsolve(sparse.csc_array(sparse.identity(size) - moves), expected)[0])
+
+
+def frame_regret(policy: Any, theta: Any, network: Any = "paper", *, V: float = registry.DEFAULT_V) -> FrameRegret:
+    """A policy's exact expected frame cost at the weights Θ = (X, Q), beside the least possible.
+
+    `policy` is a name, a model, a function of the observation or a `Contender`, as in `evaluate`. It is asked
+    once about every z and Ω, each time as on the first slot of a run, and with `deterministic=True`. To randomise,
+    it may return a probability for each flat action. `"random"` is exactly uniform over the feasible actions.
+    """
+    problem, V = problem_of(network), checks.real("V", V)
+    if not isinstance(problem, NetworkProblem):
+        raise InputError("frame_regret takes networks only. For a general MDP, average episodes of mdpnet/Frame-v0.")
+    policies = policies_of(policy, problem, V)
+    if len(policies) != 1 or theta is None:
+        raise InputError("frame_regret takes one policy and one theta. Call it once for each.")
+    asker = _Asker(problem, policies[0], V)
+    weights = asker.task.read_reset({"theta": theta})[1][problem.dynamics.layout.theta :]
+    cost = _cost(problem, asker, V, weights)
+    frame = Frame(problem, problem.exact_map(), banded=True)
+    frame.weigh(V, weights)
+    frame.solve()
+    regret, size = cost - float(frame.values[0]), V + float(weights.sum())
+    return FrameRegret(cost, float(frame.values[0]), regret, regret / size if size else 0.0)

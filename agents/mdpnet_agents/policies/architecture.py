@@ -1,0 +1,70 @@
+"""The shape of a trained network, which torch and the compiled forward pass both follow.
+
+A plain network is `depth` ReLU layers of `width` units, and a linear layer with one output for each entry of
+the action mask.
+
+With an `embedding`, the stability queues share weights. One ReLU layer turns each queue's own features into
+that many numbers. Their mean and their maximum over the queues stand in for those features in the plain
+network, which has one output for "a stability queue". Each queue adds its own score to that, a linear
+function of its embedding.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdpnet_env.arrays import Ints
+from mdpnet_env.errors import TooLargeError
+from mdpnet_env.network_dynamics import NetworkDynamics
+from mdpnet_env.task import Task
+from mdpnet_env.wrappers.features import FeatureTable
+
+MAX_WIDTH = 4096
+MAX_DEPTH = 16
+MAX_WEIGHTS = 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class Architecture:
+    width: int
+    depth: int
+    embedding: int
+    direct: Ints  # The features that go straight into the first layer.
+    queues: Ints  # (N, 4): each stability queue's features. No rows without an embedding.
+    heads: Ints  # (mask size,): the last layer's output behind each entry of the mask.
+    scored: Ints  # (servers, N): the entries of the mask to which the queues' scores are added.
+
+    @classmethod
+    def of(cls, task: Task, table: FeatureTable, width: int, depth: int, embedding: int) -> "Architecture":
+        """An embedding needs a task with `actions="multi"` and a stability queue."""
+        dynamics = task.dynamics
+        assert isinstance(dynamics, NetworkDynamics)
+        rules = dynamics.rules
+        shared = np.arange(rules.delay_count, rules.queue_count if embedding else 0)
+        backlogs = rules.layout.stability + shared - rules.delay_count
+        entries = np.stack([shared, rules.queue_count + shared, backlogs], axis=1)
+        queues = np.array([np.flatnonzero(np.isin(table.columns, own)) for own in entries], dtype=np.int64)
+        scored = np.arange(rules.servers)[:, None] * (rules.queue_count + 1) + 1 + shared
+        own_output = np.ones(task.mask_size, dtype=np.int64)
+        own_output[scored[:, 1:]] = 0
+        direct = np.setdiff1d(np.arange(len(table.columns)), queues)
+        made = cls(width, depth, embedding, direct, queues.reshape(-1, 4), np.cumsum(own_output) - 1, scored)
+        if (count := sum(rows * columns for rows, columns in made.layers("actor").values())) > MAX_WEIGHTS:
+            raise TooLargeError(f"The policy would have {count:,} weights; the limit is {MAX_WEIGHTS:,}. Lower width.")
+        return made
+
+    @property
+    def inputs(self) -> int:
+        return len(self.direct) + 2 * self.embedding
+
+    @property
+    def outputs(self) -> int:
+        return int(self.heads[-1]) + 1
+
+    def layers(self, part: str) -> dict[str, tuple[int, int]]:
+        """The (outputs, inputs) of each linear layer of the `"actor"`, the `"critic"` or the `"queue"` part."""
+        widths = [self.inputs, *[self.width] * self.depth, self.outputs if part == "actor" else 1]
+        if part == "queue":
+            widths = [self.queues.shape[1], self.embedding, 1] if self.embedding else []
+        return {f"{part}.{at}": (after, before) for at, (before, after) in enumerate(itertools.pairwise(widths))}

@@ -1,0 +1,124 @@
+"""A training folder: `policy.json` says what the policy is, and `weights.npz` holds its arrays."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from mdpnet_agents.policies import storage
+from mdpnet_agents.policies.architecture import MAX_DEPTH, MAX_WEIGHTS, MAX_WIDTH, Architecture
+from mdpnet_env import checks, documents
+from mdpnet_env.arrays import Array
+from mdpnet_env.errors import InputError, MissingFileError
+from mdpnet_env.network import Network
+from mdpnet_env.task import Task
+from mdpnet_env.wrappers.features import feature_table
+
+FORMAT = 1
+CARD, WEIGHTS = "policy.json", "weights.npz"
+ALGORITHMS = ("ppo", "maskable-ppo", "dqn", "neural-ssp")
+_RESTORE = "Copy the folder again, or train into a new one."
+
+_Count = Annotated[int, Field(ge=0)]
+
+
+class Card(BaseModel):
+    """What `policy.json` holds. The fields down to `embedding` decide how the policy acts."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+    format: int = FORMAT
+    algorithm: Literal["ppo", "maskable-ppo", "dqn", "neural-ssp"]
+    network: dict[str, Any]
+    V: Annotated[float, Field(ge=0, le=checks.MAX_REAL)]
+    features: Literal["bounded"]
+    feature_scale: Annotated[float, Field(ge=1e-6, le=checks.MAX_REAL)]
+    mask: Literal["none", "feasible", "work-conserving"]
+    actions: Literal["discrete", "multi"]
+    width: Annotated[int, Field(ge=1, le=MAX_WIDTH)]
+    depth: Annotated[int, Field(ge=1, le=MAX_DEPTH)]
+    embedding: Annotated[int, Field(ge=0, le=MAX_WIDTH)]
+    seed: _Count
+    steps: _Count
+    steps_done: _Count
+    settings: dict[str, Any]
+    versions: dict[str, str]
+
+    @property
+    def finished(self) -> bool:
+        return self.steps_done >= self.steps
+
+
+class Design:
+    """What follows from a card: the task that the policy acts in, its features and its architecture."""
+
+    def __init__(self, card: Card) -> None:
+        self.card = card
+        self.network = Network.load(card.network)
+        mask = "feasible" if card.mask == "none" else card.mask
+        self.task = Task(self.network, card.V, actions=card.actions, mask=mask)
+        if card.embedding and not (card.actions == "multi" and self.network.stability_queues):
+            raise InputError('embedding needs actions="multi" and a stability queue. Set embedding=0.')
+        self.table = feature_table(self.task.dynamics.layout, self.task.dynamics.high, card.feature_scale)
+        self.architecture = Architecture.of(self.task, self.table, card.width, card.depth, card.embedding)
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Every array of `weights.npz`. For DQN the actor is the Q-network, and there is no critic."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        for part in ("queue", "actor") if self.card.algorithm == "dqn" else ("queue", "actor", "critic"):
+            for name, shape in self.architecture.layers(part).items():
+                shapes[f"{name}.weight"], shapes[f"{name}.bias"] = shape, shape[:1]
+        return shapes
+
+
+@dataclass(frozen=True, eq=False)
+class SavedPolicy:
+    design: Design
+    weights: Mapping[str, Array]  # Finite float32 arrays of the design's shapes.
+
+
+def read_card(folder: Path) -> Card:
+    path = folder / CARD
+    if not path.is_file():
+        raise MissingFileError(f"{folder} is no training folder: it has no {CARD}. Name the --out of mdpnet train.")
+    table = documents.read_document(path, "policy file")
+    if (version := table.get("format")) != FORMAT:
+        cure = "Upgrade mdpnet." if isinstance(version, int) and version > FORMAT else _RESTORE
+        raise InputError(f"{path} has the format {checks.shown(version)}, but this version reads {FORMAT}. {cure}")
+    try:
+        return Card(**table)
+    except ValidationError as error:
+        raise InputError(f"{path}: {documents.explain(error, Card)}") from None
+
+
+def write_card(folder: Path, card: Card) -> None:
+    with storage.replacing(folder / CARD) as file:
+        file.write(json.dumps(card.model_dump(), indent=2).encode() + b"\n")
+
+
+def read_policy(folder: Path) -> SavedPolicy:
+    """Compiled code trusts what this returns, so every shape is checked here."""
+    card, path = read_card(folder), folder / WEIGHTS
+    try:
+        design = Design(card)
+    except InputError as error:
+        raise InputError(f"{folder / CARD}: {error}") from None
+    if not card.steps_done:
+        raise InputError(f"The training in {folder} stopped before its first checkpoint. Run its command again.")
+    arrays = storage.read_arrays(path, "weights file", 16 * MAX_WEIGHTS, _RESTORE)
+    weights = {}
+    for name, shape in design.shapes().items():
+        array = arrays.pop(name, None)
+        if array is None or array.shape != shape or array.dtype.kind != "f":
+            found = "is missing" if array is None else f"holds {array.dtype} of shape {array.shape}"
+            raise InputError(f"{path}: {name} {found}, but {CARD} calls for floats of shape {shape}. {_RESTORE}")
+        if not (np.abs(array) <= np.finfo(np.float32).max).all():
+            raise InputError(f"{path}: {name} holds numbers that are not finite. {_RESTORE}")
+        weights[name] = array.astype(np.float32)
+    if arrays:
+        raise InputError(f"{path} holds {checks.shown(list(arrays))}, which {CARD} has no place for. {_RESTORE}")
+    return SavedPolicy(design, weights)
