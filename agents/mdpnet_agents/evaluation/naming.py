@@ -15,8 +15,8 @@ from mdpnet_agents.problem import Problem
 from mdpnet_env import checks
 from mdpnet_env.errors import InputError, MissingFileError
 
-_IMPORT = re.compile(r"([^\W\d][\w.]*):([^\W\d][\w.]*)")
-_ZIP = re.compile(r"(.+?\.zip)(?::(.*))?", re.IGNORECASE)
+IMPORT = re.compile(r"([^\W\d][\w.]*):([^\W\d][\w.]*)")
+ZIP = re.compile(r"(.+?\.zip)(?::(.*))?", re.IGNORECASE)
 
 
 def _imported(module: str, attribute: str) -> Any:
@@ -62,10 +62,10 @@ def resolve(name: str | os.PathLike[str], problem: Problem, V: float, multi: boo
             warnings.warn(f"{name} means the built-in agent. For the folder of that name, write ./{name}", stacklevel=2)
         return registry.build(name, problem, V, multi)
     path = os.path.expanduser(text)
-    if not os.path.isdir(path) and (match := _ZIP.fullmatch(path)):
+    if not os.path.isdir(path) and (match := ZIP.fullmatch(path)):
         return _from_zip(Path(match[1]), match[2] or "")
     if isinstance(name, str) and not os.path.exists(path):
-        if match := _IMPORT.fullmatch(name):
+        if match := IMPORT.fullmatch(name):
             return _imported(*match.groups())
         if os.path.basename(head := name.partition(":")[0]) == head:
             return registry.build(name, problem, V, multi)  # It fails, and suggests a name.
