@@ -3,10 +3,12 @@
 import gymnasium as gym
 
 from mdpnet_env.env import FrameEnv, NetworkEnv
+from mdpnet_env.mdp import MDP
 from mdpnet_env.network import PRESETS, Network
+from mdpnet_env.tabulation import network_as_mdp
 from mdpnet_env.vector import FrameVectorEnv, NetworkVectorEnv
 
-__all__ = ["FrameEnv", "FrameVectorEnv", "Network", "NetworkEnv", "NetworkVectorEnv"]
+__all__ = ["MDP", "FrameEnv", "FrameVectorEnv", "Network", "NetworkEnv", "NetworkVectorEnv", "network_as_mdp"]
 
 
 def environment_id(preset: str) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from mdpnet_env.arrays import Floats
 from mdpnet_env.errors import InputError
 
 MAX_REAL = 1e15  # Keeps products of weights, counts and horizons far from overflow.
@@ -57,6 +58,15 @@ def whole(name: str, value: object, least: int = 0, most: int = 2**53) -> int:
         if least <= number <= most and number == int(number):
             return int(number)
     raise InputError(f"{name} must be a whole number from {least:,} to {most:,}, not {shown(value)}.")
+
+
+def reals(name: str, value: object, length: int, least: float = 0.0, most: float = MAX_REAL) -> Floats:
+    """A vector. A single number stands for a vector of one."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    entries = list(value) if isinstance(value, list | tuple) else [value]
+    if len(entries) != length:
+        raise InputError(f"{name} must have {length} entries, not {len(entries)}.")
+    return np.array([real(f"{name}[{at}]", entry, least, most) for at, entry in enumerate(entries)], dtype=np.float64)
 
 
 def flag(name: str, value: object) -> bool:

@@ -105,11 +105,17 @@ class Dynamics(ABC):
     cost_names: tuple[str, ...]
     high: Floats  # (layout.size,): the observation's upper bounds. The lower bounds are 0.
     delay_count: int  # K, the length of `Outcome.drops`.
+    counts_packets: bool  # Q is a whole number.
+
+    @property
+    def reachable(self) -> Floats:
+        """The largest value of each entry that the rules can read. `high` is never 0, so it may be larger."""
+        return self.high
 
     @property
     def spaces(self) -> Hashable:
         """Equal for two problems when one can stand in for the other in an environment or an agent."""
-        return type(self), self.layout[:-1], self.high.tobytes(), self.layout.action_sizes.tobytes()
+        return type(self), self.layout[:-1], self.reachable.tobytes(), self.layout.action_sizes.tobytes()
 
     def describe_spaces(self) -> str:
         bounds = shown(self.high[: self.layout.theta].astype(int).tolist())

@@ -4,6 +4,8 @@ Column c of Ω in slot t uses the draw at position t·columns + c. Draws are tur
 inversion, so networks that differ only in their probabilities see coupled events under one seed.
 """
 
+import itertools
+import math
 from collections import Counter
 from typing import NamedTuple
 
@@ -47,6 +49,20 @@ def marginals(network: Network) -> list[Floats]:
     distinct = {id(source): source for source in columns}
     laws = {key: sources.distribution(source) for key, source in distinct.items()}
     return [laws[id(source)] for source in columns]
+
+
+def product_outcomes(laws: list[Floats]) -> tuple[Floats, Ints]:
+    """The probabilities and rows of every outcome of independent counts that has a chance."""
+    supports = [np.flatnonzero(law) for law in laws]
+    rows = np.array(list(itertools.product(*supports)), dtype=np.int64)
+    probabilities = np.ones(len(rows))
+    for column, law in enumerate(laws):
+        probabilities *= law[rows[:, column]]
+    return probabilities, rows
+
+
+def outcome_count(laws: list[Floats]) -> int:
+    return math.prod(int(np.count_nonzero(law)) for law in laws)
 
 
 def event_table(network: Network) -> EventTable:

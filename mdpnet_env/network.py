@@ -191,10 +191,7 @@ def _check_events(events: tuple[Event, ...], count: int) -> None:
             if len(counts) != count:
                 raise InputError(f"events[{index}].{key}: give one count per queue, {count}, not {len(counts)}.")
     if events:
-        try:
-            sources.check_total([event.probability for event in events])
-        except InputError as error:
-            raise InputError(f"events: {error}") from None
+        sources.check_total([event.probability for event in events], "events")
 
 
 def _scaled_events(events: tuple[Event, ...], load: float) -> list[dict[str, Any]]:

@@ -15,6 +15,7 @@ _LIMIT = np.dtype([("queue", np.int64), ("backlog", np.float64), ("delay", np.fl
 class NetworkDynamics(Dynamics):
     source: Network
     rules: Rules
+    counts_packets = True
 
     def __init__(self, network: Network) -> None:
         self.source = network

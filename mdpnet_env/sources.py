@@ -40,9 +40,9 @@ class Trace:
 Source: TypeAlias = float | tuple[float, ...] | Trace
 
 
-def check_total(probabilities: tuple[float, ...] | list[float]) -> None:
+def check_total(probabilities: tuple[float, ...] | list[float], field: str = "") -> None:
     if abs((total := math.fsum(probabilities)) - 1) > SUM_TOLERANCE:
-        raise InputError(f"the probabilities sum to {total:.8g}. Make them sum to 1.")
+        raise InputError(f"{field and field + ': '}the probabilities sum to {total:.8g}. Make them sum to 1.")
 
 
 def _parse_trace(table: dict[str, Any], folder: Path) -> Trace:
@@ -96,8 +96,7 @@ def distribution(source: Source) -> Floats:
     return np.array([1 - source, source])
 
 
-def mean(source: Source) -> float:
-    probabilities = distribution(source)
+def mean(probabilities: Floats) -> float:
     return float(probabilities @ np.arange(len(probabilities)))
 
 

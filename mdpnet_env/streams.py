@@ -5,6 +5,7 @@ function is SplitMix64's (Steele, Lea and Flood, 2014).
 """
 
 import numpy as np
+from gymnasium.utils import seeding
 
 from mdpnet_env.arrays import Floats, Ints
 from mdpnet_env.jit import inline
@@ -19,6 +20,11 @@ RANDOM_STARTS = -(2**41)
 def new_key(generator: np.random.Generator) -> int:
     """The one draw that a reset takes from the environment's generator."""
     return int(generator.integers(2**63))
+
+
+def key_of(seed: int) -> int:
+    """The key of the episode that `reset(seed=seed)` begins."""
+    return new_key(seeding.np_random(seed)[0])
 
 
 def thresholds(probabilities: Floats) -> Ints:

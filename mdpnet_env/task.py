@@ -107,11 +107,13 @@ class Task:
             checks.choice("reset option", key, ("z", "theta", "network"))
         if options.get("z") is not None:
             part = slice(layout.renewal + 1, layout.theta)
-            given[part] = _vector("z", options["z"], self.dynamics.high[part], whole_from=0)
+            given[part] = _vector("z", options["z"], self.dynamics.reachable[part], whole_from=0)
         if options.get("theta") is not None:
             count = len(self.dynamics.cost_names)
-            # In a frame episode Θ is only a weight. Elsewhere Q counts packets.
-            whole_from = count if self.episodic else layout.stability - layout.theta
+            # In a frame episode Θ is only a weight.
+            whole_from = (
+                layout.stability - layout.theta if self.dynamics.counts_packets and not self.episodic else count
+            )
             given[layout.theta :] = _vector("theta", options["theta"], np.full(count, THETA_BOUND), whole_from)
         return (None if options.get("network") is None else self.stand_in(options["network"])), given
 
@@ -147,15 +149,11 @@ def infeasible(action: Any) -> InputError:
     )
 
 
-def _vector(name: str, value: Any, high: Floats, whole_from: int) -> list[float]:
-    value = value.tolist() if isinstance(value, np.ndarray) else value
-    entries = list(value) if isinstance(value, list | tuple) else [value]
-    if len(entries) != len(high):
-        raise InputError(f"{name} must have {len(high)} entries, not {len(entries)}.")
-    return [
-        (checks.whole if at >= whole_from else checks.real)(f"{name}[{at}]", entry, 0, int(high[at]))
-        for at, entry in enumerate(entries)
-    ]
+def _vector(name: str, value: Any, high: Floats, whole_from: int) -> Floats:
+    entries = checks.reals(name, value, len(high), 0, THETA_BOUND)
+    for at in range(whole_from, len(high)):
+        checks.whole(f"{name}[{at}]", float(entries[at]), 0, int(high[at]))
+    return entries
 
 
 class TaskView:

@@ -58,7 +58,7 @@ class BuiltInAgent(ABC):
         self._memory: Memory | None = None
         self._entry: Callable[..., int] | None = None
         model = setting.problem.dynamics
-        self._layout, self._high = model.layout, model.high
+        self._layout, self._high = model.layout, model.reachable
         self._sizes = (
             model.layout.size,
             model.layout.size + len(model.cost_names),

@@ -9,33 +9,40 @@ one stability queue, `stability_backlog` / N, each slot does
 
 and takes the greedy step with the weights x and max(0, a + GAIN·((Q + A)/q − 1)), paid for real packets only.
 Prices and weights both grow without limit with the queues, so a wrong model does not cost stability. No
-constant scales with the duals, which may be zero.
+constant scales with the duals, which may be zero. J follows the prices by one step of policy iteration every
+UPDATE_EVERY slots.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
 from mdpnet_agents.agent import BuiltInAgent, Setting, act
+from mdpnet_agents.network_problem import NetworkProblem
 from mdpnet_agents.optimality import InfeasibleError, optimum
+from mdpnet_agents.problem import Problem
 from mdpnet_agents.ssp import iteration, maps
+from mdpnet_agents.ssp.frame import Frame
 from mdpnet_agents.ssp.iteration import Iterate
 from mdpnet_agents.ssp.network_map import NetworkMap
 from mdpnet_env import checks, slot
 from mdpnet_env.arrays import Floats, Ints
 from mdpnet_env.jit import implements, inline, routine
+from mdpnet_env.network import all_queues
+from mdpnet_env.network_dynamics import NetworkDynamics
 
 GAIN = 0.1
-PRICE_RATE = 1e-4
+PRICE_RATE = 3e-5
 LIMIT_RATE = 3e-5
-SWEEP_EVERY = 20
+UPDATE_EVERY = 100
 
 
 class AnchoredPolicy(NamedTuple):
-    tune: Floats
     bellman: NetworkMap
     iterate: Iterate
-    learning: bool
+    counts: Floats  # (2·(K + N), values): how often each column of (A, S) had each value. No rows unless learning.
+    listed: Ints  # The columns whose outcomes the map lists.
     aim: float  # q
     prices: Floats  # (L + N,): x, then a.
     weights: Floats  # (L + N,): scratch.
@@ -52,30 +59,44 @@ def _update_prices(policy: AnchoredPolicy, observation: Floats) -> None:
         # X shows the true y even if the action was overridden, except where it stopped at zero.
         now, before = observation[rules.layout.theta + index], policy.virtual[index]
         cost = now - before if now > 0 else min(policy.expected[index], -before)
-        prices[index] = max(prices[index] + policy.tune[2] * cost * (policy.clock[0] > 0), 0.0)
+        prices[index] = max(prices[index] + LIMIT_RATE * cost * (policy.clock[0] > 0), 0.0)
         policy.weights[index], policy.virtual[index] = prices[index], now
     for index in range(limits, len(prices)):
         excess = observation[rules.layout.theta + index] / policy.aim - 1
-        prices[index] = max(prices[index] + policy.tune[1] * excess, 0.0)
+        prices[index] = max(prices[index] + PRICE_RATE * excess, 0.0)
         waiting = slot.waiting(rules, observation, index - limits + rules.delay_count)
-        policy.weights[index] = max(prices[index] + policy.tune[0] * (waiting / policy.aim - 1), 0.0)
+        policy.weights[index] = max(prices[index] + GAIN * (waiting / policy.aim - 1), 0.0)
+
+
+@inline
+def _estimate(policy: AnchoredPolicy) -> None:
+    """Put the frequencies seen so far, taken as independent, in place of the map's probabilities."""
+    bellman, counts, ladder = policy.bellman, policy.counts, policy.bellman.ladder
+    total = policy.clock[0] + 1
+    for row in range(len(bellman.events)):
+        bellman.probabilities[row] = 1.0
+        for column in policy.listed:
+            bellman.probabilities[row] *= counts[column, int(bellman.events[row, column])] / total
+    for rung in range(len(ladder.queues)):
+        column = bellman.rules.queue_count + ladder.queues[rung]
+        ladder.chances[rung] = counts[column, int(ladder.merits[rung, 2])] / total
 
 
 @routine
 def _update_values(policy: AnchoredPolicy) -> None:
-    if policy.learning:
-        maps.weigh_samples(policy.bellman, policy.clock[0] + 1)
+    if len(policy.counts):
+        _estimate(policy)
     maps.prepare(policy.bellman, 1.0, policy.prices)
-    iteration.relax(policy.bellman, policy.iterate, policy.tune[4])
+    iteration.improve(policy.bellman, policy.iterate, 1.0, policy.prices)
 
 
 @implements(act, AnchoredPolicy)
 def _act(policy: AnchoredPolicy, observation: Floats, action: Ints) -> None:
     rules = policy.bellman.rules
     _update_prices(policy, observation)
-    if policy.learning:
-        maps.remember(policy.bellman, policy.clock[0], observation)
-    if policy.clock[0] % int(policy.tune[3]) == 0:
+    for column in range(len(policy.counts)):
+        policy.counts[column, int(observation[column])] += 1
+    if policy.clock[0] % UPDATE_EVERY == 0:
         _update_values(policy)
     maps.greedy(policy.bellman, observation, 1.0, policy.weights, policy.iterate.values, True, action)
     for index in range(len(rules.limits)):
@@ -88,54 +109,55 @@ def _act(policy: AnchoredPolicy, observation: Floats, action: Ints) -> None:
     policy.clock[0] += 1
 
 
+def _uninformed(problem: NetworkProblem) -> NetworkProblem:
+    """A network with the same spaces and limits, in which every count is as likely as any other."""
+    source = problem.dynamics.source
+    laws = [[1 / len(law)] * len(law) for law in problem.dynamics.marginals]
+    queues = [
+        {**dict(queue), "count": 1, "arrivals": arrivals, "channel": channel}
+        for queue, arrivals, channel in zip(all_queues(source), laws, laws[len(laws) // 2 :], strict=False)
+    ]
+    delayed = problem.rules.delay_count
+    blank = source.replace(delay_queues=queues[:delayed], stability_queues=queues[delayed:], events=[])
+    return NetworkProblem(NetworkDynamics(blank))
+
+
+def default_backlog(problem: Problem) -> int:
+    layout = problem.dynamics.layout
+    return 40 + 2 * (layout.size - layout.stability)
+
+
 class Anchored(BuiltInAgent):
     """Drift-plus-penalty started at the optimum's prices: near-optimal drops with short queues."""
 
-    def __init__(
-        self,
-        setting: Setting,
-        *,
-        stability_backlog: float | None = None,
-        learn: bool = False,
-        tune=(0.1, 1e-4, 3e-5, 20, 1),
-        window=20,
-    ) -> None:
-        from mdpnet_agents.ssp.frame import Frame
-
+    def __init__(self, setting: Setting, *, stability_backlog: float | None = None, learn: bool = False) -> None:
         super().__init__(setting)
-        self.tune, self.window = np.array(tune, float), window
-        problem = setting.problem
-        layout = problem.dynamics.layout
-        count = layout.size - layout.stability
-        total = (
-            40 + 2 * count
-            if stability_backlog is None
-            else checks.real("stability_backlog", stability_backlog, 0.01, 1e9)
-        )
-        self._aim = total / max(count, 1)
+        assert isinstance(setting.problem, NetworkProblem)
+        rules = setting.problem.rules
+        total = default_backlog(setting.problem) if stability_backlog is None else stability_backlog
+        self._aim = checks.real("stability_backlog", total, 0.01, 1e9) / max(rules.queue_count - rules.delay_count, 1)
         self._learning = checks.flag("learn", learn)
-        self._prices = np.zeros(len(problem.dynamics.cost_names))
-        self._values = np.zeros(problem.states)
+        self._model = _uninformed(setting.problem) if learn else setting.problem
+        frame = Frame(self._model, self._model.exact_map(), banded=True)
+        self._prices = np.zeros(len(self._model.dynamics.cost_names))
         if not learn:
-            try:
-                self._prices = optimum(problem).duals
-            except InfeasibleError:
-                pass
-            frame = Frame(problem, problem.exact_map(), True)
+            # An infeasible model has no duals. The prices then start at zero, as a learner's do.
+            with contextlib.suppress(InfeasibleError):
+                self._prices = optimum(self._model).duals
             frame.weigh(1.0, self._prices)
             frame.solve()
-            self._values = frame.values
+        self._values = frame.values
 
     def new_policy(self) -> AnchoredPolicy:
-        problem = self.setting.problem
-        limits = problem.dynamics.layout.stability - problem.dynamics.layout.theta
-        iterate = problem.new_iterate(banded=False)
+        model, limits = self._model, len(self._model.rules.limits)
+        iterate = model.new_iterate(banded=True)
         iterate.values[:] = self._values
+        laws = model.dynamics.marginals
         return AnchoredPolicy(
-            tune=self.tune,
-            bellman=problem.sampled_map(self.window) if self._learning else problem.exact_map(),
+            bellman=model.exact_map(),
             iterate=iterate,
-            learning=self._learning,
+            counts=np.zeros((len(laws) if self._learning else 0, max(map(len, laws)))),
+            listed=np.array(model.listed_columns, dtype=np.int64),
             aim=self._aim,
             prices=self._prices.copy(),
             weights=np.zeros(len(self._prices)),

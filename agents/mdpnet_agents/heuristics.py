@@ -8,7 +8,7 @@ import numpy as np
 from mdpnet_agents import schedules
 from mdpnet_agents.agent import BuiltInAgent, Setting, act
 from mdpnet_agents.schedules import Chooser
-from mdpnet_env import checks, network, slot, streams
+from mdpnet_env import checks, network, slot, sources, streams
 from mdpnet_env.arrays import Floats, Ints
 from mdpnet_env.jit import implements, inline
 from mdpnet_env.network_dynamics import NetworkDynamics
@@ -89,7 +89,7 @@ def _default_thresholds(dynamics: NetworkDynamics) -> list[int]:
     """The backlog limit rounded up. A delay limit stands for a backlog by Little's law."""
     thresholds = []
     for queue, law in zip(network.delay_queues(dynamics.source), dynamics.marginals, strict=False):
-        rate = float(law @ np.arange(len(law)))
+        rate = sources.mean(law)
         limits = (dynamics.rules.buffer, queue.max_backlog, queue.max_delay and queue.max_delay * rate)
         thresholds.append(math.ceil(min(limit for limit in limits if limit is not None) - 1e-9))
     return thresholds

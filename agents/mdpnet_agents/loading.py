@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from mdpnet_agents.mdp_problem import MDPProblem
 from mdpnet_agents.network_problem import NetworkProblem
 from mdpnet_agents.problem import Problem
 from mdpnet_env.loading import dynamics_of
+from mdpnet_env.mdp_dynamics import MDPDynamics
 from mdpnet_env.network_dynamics import NetworkDynamics
 
 
@@ -12,5 +14,7 @@ def problem_of(source: Any) -> Problem:
     if isinstance(source, Problem):
         return source
     dynamics = dynamics_of(source)
+    if isinstance(dynamics, MDPDynamics):
+        return MDPProblem(dynamics)
     assert isinstance(dynamics, NetworkDynamics)
     return NetworkProblem(dynamics)

@@ -10,7 +10,7 @@ import mdpnet_agents.ssp.network_greedy  # noqa: F401 (it implements `greedy` fo
 from mdpnet_agents import schedules
 from mdpnet_agents.problem import MAX_CELLS, Problem
 from mdpnet_agents.ssp.network_map import Grid, Ladder, NetworkMap, Workspace
-from mdpnet_env import events, network
+from mdpnet_env import events, network, sources
 from mdpnet_env.arrays import Floats, Ints
 from mdpnet_env.checks import amount
 from mdpnet_env.errors import TooLargeError
@@ -30,20 +30,6 @@ def _grid(sizes: list[int]) -> Grid:
     return Grid(counts, np.array(strides, dtype=np.int64))
 
 
-def product_outcomes(laws: list[Floats]) -> tuple[Floats, Ints]:
-    """The probabilities and rows of every outcome of independent counts that has a chance."""
-    supports = [np.flatnonzero(law) for law in laws]
-    rows = np.array(list(itertools.product(*supports)), dtype=np.int64)
-    probabilities = np.ones(len(rows))
-    for column, law in enumerate(laws):
-        probabilities *= law[rows[:, column]]
-    return probabilities, rows
-
-
-def outcome_count(laws: list[Floats]) -> int:
-    return math.prod(int(np.count_nonzero(law)) for law in laws)
-
-
 class NetworkProblem(Problem):
     dynamics: NetworkDynamics
     penalty_name = "drops"
@@ -56,9 +42,13 @@ class NetworkProblem(Problem):
         most = np.minimum(dynamics.high[: dynamics.layout.renewal], self.rules.buffer).astype(np.int64)
         self._most_arrivals, self._most_sent = most.reshape(2, -1)[:, : self.rules.delay_count]
         self._laddered = self.rules.servers == 1 and not dynamics.source.events
+        delayed, count = self.rules.delay_count, self.rules.queue_count
+        # The columns of (A, S) whose outcomes the exact map lists, when the queues are independent.
+        self.listed_columns = [*range(delayed), *range(count, count + (delayed if self._laddered else count))]
 
     def exact_map(self) -> NetworkMap:
-        return self._map(*self._outcomes, self._laddered)
+        probabilities, table = self._outcomes
+        return self._map(probabilities.copy(), table, self._laddered)
 
     def sampled_map(self, samples: int) -> NetworkMap:
         self._check_backup(samples, "samples", "Use fewer samples or a smaller buffer.")
@@ -78,6 +68,15 @@ class NetworkProblem(Problem):
         backlog = observation[self.dynamics.parts()["delay_backlog"]]
         admitted = observation[: len(drops)] - drops
         return backlog, np.divide(backlog, admitted, out=np.full(len(drops), np.nan), where=admitted > 0)
+
+    def largest_cost(self) -> float:
+        rules = self.rules
+        most = np.array([np.flatnonzero(law)[-1] for law in self.dynamics.marginals]).reshape(2, -1)
+        sizes = [(rules.buffer + most[0, : rules.delay_count]).sum(), *most[:, rules.delay_count :].ravel()]
+        for queue, backlog, delay in rules.limits.tolist():
+            # y is largest when a renewal drops a full buffer, and least when an empty one admits all it can.
+            sizes += [rules.buffer * (1 + delay) - backlog, backlog + delay * min(most[0, queue], rules.buffer)]
+        return float(max(sizes))
 
     def twins(self) -> Ints:
         source, rules, laws = self.dynamics.source, self.rules, self.dynamics.marginals
@@ -138,11 +137,11 @@ class NetworkProblem(Problem):
             probabilities, rows = events.joint_rows(source)
             return probabilities, rows.astype(np.float64)
         delayed, count = self.rules.delay_count, self.rules.queue_count
-        listed = [*range(delayed), *range(count, count + (delayed if self._laddered else count))]
-        self._check_backup(outcome_count([laws[column] for column in listed]), "outcomes", _SAMPLE)
-        probabilities, rows = product_outcomes([laws[column] for column in listed])
+        listed = self.listed_columns
+        self._check_backup(events.outcome_count([laws[column] for column in listed]), "outcomes", _SAMPLE)
+        probabilities, rows = events.product_outcomes([laws[column] for column in listed])
         table = np.zeros((len(rows), 2 * count))
-        table[:, delayed:count] = [law @ np.arange(len(law)) for law in laws[delayed:count]]
+        table[:, delayed:count] = [sources.mean(law) for law in laws[delayed:count]]
         table[:, listed] = rows
         return probabilities, table
 

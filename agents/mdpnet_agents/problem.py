@@ -47,6 +47,10 @@ class Problem(ABC):
     def queue_figures(self, observation: Floats, drops: Floats) -> tuple[Floats, Floats]:
         """Each delay queue's mean backlog and delay, given a run's mean observation and drops."""
 
+    @abstractmethod
+    def largest_cost(self) -> float:
+        """The paper's β: the largest size that y₀, any y_l or any d_n can have."""
+
     def twins(self) -> Ints:
         """A label for each constraint, shared by those that a symmetry of the problem exchanges."""
         return np.arange(len(self.dynamics.cost_names))

@@ -1,31 +1,46 @@
 """A built-in agent's run, as one compiled loop."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.utils import seeding
 
 from mdpnet_agents import agent
 from mdpnet_agents.evaluation.books import Books, enter_observation, enter_outcome, new_books
 from mdpnet_env import dynamics, streams
-from mdpnet_env.arrays import Ints
+from mdpnet_env.arrays import Floats, Ints
 from mdpnet_env.dynamics import Dynamics, Outcome
 from mdpnet_env.jit import kernel
 
 
+class Log(NamedTuple):
+    """A stretch of a run, a row for each slot."""
+
+    observations: Floats
+    actions: Ints  # As carried out.
+    costs: Floats  # y₀, then the L + N costs.
+
+
 @kernel
 def _play(
-    rules: Any, policy: Any, books: Books, action: Ints, outcome: Outcome, key: int, first: int, stop: int
+    rules: Any, policy: Any, books: Books, action: Ints, outcome: Outcome, key: int, log: Log, first: int, stop: int
 ) -> None:
-    observation = books.observation
+    observation, logged = books.observation, len(log.costs) > 0
     for slot in range(first, stop):
         dynamics.draw_event(rules, key, slot, observation)
         agent.act(policy, observation, action)
         repaired = dynamics.repair(rules, observation, action)
         enter_observation(books)
+        for at in range(len(observation) * logged):
+            log.observations[slot - first, at] = observation[at]
         penalty = dynamics.carry_out(rules, key, slot, observation, action, outcome)
         dynamics.update_queues(rules.layout, observation, outcome.costs, 1.0)
         enter_outcome(books, outcome, penalty, repaired)
+        if logged:
+            log.costs[slot - first, 0] = penalty
+            for at in range(len(outcome.costs)):
+                log.costs[slot - first, 1 + at] = outcome.costs[at]
+            for at in range(len(action)):
+                log.actions[slot - first, at] = action[at]
 
 
 class Rollout:
@@ -34,13 +49,24 @@ class Rollout:
     def __init__(self, truth: Dynamics, player: agent.BuiltInAgent, seed: int) -> None:
         self.books = [new_books(truth)]
         self.policy = player.new_policy()
-        self.action = np.zeros_like(truth.layout.action_sizes)  # The last one carried out.
-        key = streams.new_key(seeding.np_random(seed)[0])
-        self._play = _play.bind(
-            truth.rules, self.policy, self.books[0], self.action, truth.new_outcome(), key, 0, 0, free=2
-        )
-        self._slot = 0
+        self._truth, self._slot = truth, 0
+        self._no_log = self._new_log(0)
+        action, key = np.zeros_like(truth.layout.action_sizes), streams.key_of(seed)
+        bound = (truth.rules, self.policy, self.books[0], action, truth.new_outcome(), key)
+        self._play = _play.bind(*bound, self._no_log, 0, 0, free=3)
 
     def advance(self, slots: int) -> None:
-        self._play(self._slot, self._slot + slots)
+        self._play(self._no_log, self._slot, self._slot + slots)
         self._slot += slots
+
+    def log(self, slots: int) -> Log:
+        """Advance, and return every slot."""
+        log = self._new_log(slots)
+        self._play(log, self._slot, self._slot + slots)
+        self._slot += slots
+        return log
+
+    def _new_log(self, slots: int) -> Log:
+        layout = self._truth.layout
+        actions = np.zeros((slots, len(layout.action_sizes)), dtype=np.int64)
+        return Log(np.zeros((slots, layout.size)), actions, np.zeros((slots, 1 + layout.size - layout.theta)))

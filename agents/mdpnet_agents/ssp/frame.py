@@ -47,8 +47,11 @@ class Frame:
         return self._entry(self.bellman, iterate or self._iterate, self._theta, self._V, job)
 
     def weigh(self, V: float, theta: Floats) -> None:
-        """Set the weights. Call it again after changing a sampled map's events."""
         self._V, self._theta[:] = float(V), theta
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Take in a change to a sampled map's events."""
         self._do(_PREPARE)
 
     def backup(self) -> Floats:
@@ -63,6 +66,10 @@ class Frame:
     def solve(self) -> None:
         if not any(self.improve() for _ in range(iteration.MAX_POLICIES)):
             raise RuntimeError("Policy iteration did not converge.")
+
+    def greedy_cost(self, V: float, theta: Floats) -> float:
+        """The expected frame cost from state 0, under these weights, of the policy that is greedy for J."""
+        return float(self.averages() @ np.r_[V, theta]) / self.problem.dynamics.renewal_probability
 
     def averages(self) -> Floats:
         """The long-run averages (ȳ₀, ȳ, d̄) of the policy that is greedy for J."""

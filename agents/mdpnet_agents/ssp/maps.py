@@ -12,8 +12,6 @@ import numpy as np
 from mdpnet_env.arrays import Floats, Ints
 from mdpnet_env.jit import inline
 
-TIE = 1e-11  # Costs that differ by less than this, relative to their terms, are tied.
-
 
 class Sinks(NamedTuple):
     """Where a backup reports on its minimising policy. An array with no rows is not filled."""
@@ -42,6 +40,12 @@ def greedy(
 ) -> None:
     """The action that minimises c_Θ + PJ. With `real_only`, service earns nothing beyond the packets there."""
     raise NotImplementedError
+
+
+@inline
+def tie(V: float, value: float) -> float:
+    """Costs closer than this are tied, given J in the current state. It is well above rounding in J."""
+    return 1e-11 * (1 + V + abs(value))
 
 
 @inline

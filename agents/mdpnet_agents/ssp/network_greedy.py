@@ -57,7 +57,7 @@ def _greedy(
     for queue in range(rules.delay_count):
         state += int(slot.backlog(rules, observation, queue)) * states.strides[queue]
         choice[MOST, queue] = slot.arrivals(rules, observation, queue) - slot.forced_drops(rules, observation, queue)
-    tie = maps.TIE * (1 + V + abs(values[state]))
+    tie = maps.tie(V, values[state])
     best, best_rank = math.inf, (0.0, 0.0, 0.0)
     for pattern in range(len(bellman.patterns)):
         size, left, sent, length, usable = bellman.patterns[pattern, 0], state, 0.0, 0.0, True

@@ -1,0 +1,70 @@
+"""The paper's guarantees as numbers. docs/paper.md says where each comes from."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from mdpnet_agents.loading import problem_of
+from mdpnet_agents.network_problem import NetworkProblem
+from mdpnet_agents.optimality import optimum
+from mdpnet_env import checks, sources
+
+__all__ = ["Bounds", "bounds"]
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """A bound is infinite where the paper gives none, as for ε ≤ φδ or V = 0."""
+
+    beta: float
+    """No |y₀|, |y_l| or |d_n| is larger."""
+    B: float
+    """A frame's drift exceeds its linear term by at most B/φ² (Lemma 1)."""
+    epsilon: float
+    """The slack of Assumption 2."""
+    queue_bound: float
+    """On the mean of ΣΘ at the starts of frames, for a (C, δ)-approximation (Theorem 1)."""
+    penalty_bound: float
+    """On the long-run ȳ₀, for a (C, δ)-approximation (Theorem 1)."""
+    iterations: float
+    """Steps of value iteration from J = 0 that give a (C, δ)-approximation: for any Θ if δ > 0, else for ΣΘ up to
+    `queue_bound`."""
+    delayed_constant: float
+    """The C = 2θ/φ that weights from the start of the window add."""
+    forced_drops: float | None
+    """On the drops a slot that renewals force. None for a general MDP."""
+
+
+def _steps(phi: float, ratio: float) -> float:
+    """The least k ≥ 0 with (1 − φ)^(k + 1) ≤ ratio."""
+    if ratio >= 1 - phi:
+        return 0
+    return math.ceil(math.log(ratio) / math.log1p(-phi)) - 1 if ratio > 0 else math.inf
+
+
+def bounds(network: Any = "paper", *, V: float = 100, C: float = 0, delta: float = 0, window: int = 50) -> Bounds:
+    """The guarantees for a (C, δ)-approximation in every frame. `ssp-exact` is one with C = δ = 0."""
+    V, C, delta = checks.real("V", V), checks.real("C", C), checks.real("delta", delta)
+    window = checks.whole("window", window, 1)
+    problem = problem_of(network)
+    best, beta = optimum(problem), problem.largest_cost()
+    phi, count, epsilon = problem.dynamics.renewal_probability, len(best.duals), best.slack
+    B = (2 - phi) * beta**2 * count / 2
+
+    queue_bound = penalty_bound = math.inf
+    if epsilon > phi * delta:
+        queue_bound = (B / phi + C * phi + V * (phi * delta + 2 * beta)) / (epsilon - phi * delta)
+        if V > 0:
+            penalty_bound = best.value + (B / phi + C * phi) / V + phi * delta * (1 + (beta - best.value) / epsilon)
+
+    # After k steps the greedy policy loses at most 2(1 − φ)^(k + 1)·β·(V + ΣΘ)/φ² (Lemma 3 and Appendix C).
+    allowed = delta or (C / (V + queue_bound) if V + queue_bound else math.inf)
+    # In the window's W − 1 slots each weight moves by at most β a slot, and it multiplies a cost of at most β.
+    theta = (window - 1) * count * beta**2
+
+    forced = None
+    if isinstance(problem, NetworkProblem):
+        laws = problem.dynamics.marginals[: problem.rules.delay_count]
+        forced = phi * sum(problem.rules.buffer + sources.mean(law) for law in laws)
+    iterations = _steps(phi, allowed * phi**2 / (2 * beta)) if beta else 0
+    return Bounds(beta, B, epsilon, queue_bound, penalty_bound, iterations, 2 * theta / phi, forced)

@@ -1,0 +1,188 @@
+"""Solvers of the frame problem J = ΨJ, for a network or a general MDP.
+
+For frozen weights Θ and V, J(z) is the least expected sum of c_Θ = V·y₀ + Θ·(y, d) from state z up to and
+including the next renewal slot. States are numbered row-major in z. The exact map Ψ and the sampled map are
+both contractions by 1 − φ in the max norm, so ‖J − J*‖ ≤ ‖ΨJ − J‖/φ for any J.
+
+Wherever `samples` is an array, its rows are past observations, or just their event part (A, S).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mdpnet_agents.loading import problem_of
+from mdpnet_agents.problem import Problem
+from mdpnet_agents.ssp.controller import MAX_WINDOW
+from mdpnet_agents.ssp.frame import Frame
+from mdpnet_env import checks, dynamics, streams
+from mdpnet_env.arrays import Floats
+from mdpnet_env.errors import InputError
+from mdpnet_env.jit import kernel
+
+__all__ = ["Solution", "bellman_map", "policy_iteration", "robbins_monro", "sampled_value_iteration", "value_iteration"]
+
+
+@dataclass(frozen=True)
+class Solution:
+    J: Floats
+    iterations: int
+    converged: bool
+    error_bound: float | None
+    """A bound on ‖J − J*‖. None where only samples were used, which prove nothing about J*."""
+
+
+@kernel
+def _draw_events(rules: Any, key: int, first: int, observation: Floats, events: Floats) -> None:
+    for row in range(len(events)):
+        dynamics.draw_event(rules, key, first + row, observation)
+        for column in range(events.shape[1]):
+            events[row, column] = observation[column]
+
+
+def _fresh_samples(problem: Problem, seed: int, events: Floats) -> Any:
+    """A function that fills `events` with the environment's events for that seed, from a given slot on."""
+    key = streams.key_of(checks.whole("seed", seed, 0, 2**63 - 1))
+    observation = np.zeros(problem.dynamics.layout.size)
+    draw = _draw_events.entry(problem.dynamics.rules, key, 0, observation, events)
+    return lambda first: draw(problem.dynamics.rules, key, first, observation, events)
+
+
+def _past_samples(problem: Problem, samples: Any) -> Floats:
+    width = problem.dynamics.layout.renewal
+    try:
+        rows = np.asarray(samples, dtype=np.float64)
+    except (TypeError, ValueError):
+        rows = np.zeros(0)
+    if rows.ndim != 2 or not len(rows) or rows.shape[1] < width:
+        raise InputError(f"samples must have a row for each slot: an observation, or its first {width} numbers.")
+    rows = rows[:, :width]
+    possible = (rows >= 0) & (rows <= problem.dynamics.reachable[:width]) & (rows == np.floor(rows))
+    for row, column in np.argwhere(~possible)[:1]:
+        raise InputError(f"samples[{row}, {column}] is {rows[row, column]}, which no event has. Give raw observations.")
+    return rows
+
+
+def _sampled_map(problem: Problem, samples: Any, seed: int) -> Any:
+    rows = None if np.isscalar(samples) else _past_samples(problem, samples)
+    bellman = problem.sampled_map(checks.whole("samples", samples if rows is None else len(rows), 1, MAX_WINDOW))
+    bellman.probabilities[:] = 1 / len(bellman.events)
+    if rows is None:
+        _fresh_samples(problem, seed, bellman.events)(0)
+    else:
+        bellman.events[:] = rows
+    return bellman
+
+
+def _frame(problem: Problem, bellman: Any, theta: Any, V: float, start: Any, banded: bool = False) -> Frame:
+    frame = Frame(problem, bellman, banded)
+    frame.weigh(checks.real("V", V), checks.reals("theta", theta, len(problem.dynamics.cost_names)))
+    if start is not None:
+        frame.values[:] = checks.reals("J", start, problem.states, -1e100, 1e100)
+    return frame
+
+
+def _distance(frame: Frame, update: Floats) -> float:
+    """A bound on the distance from J to the map's fixed point, given the map's image of J."""
+    return float(np.abs(update - frame.values).max()) / frame.problem.dynamics.renewal_probability
+
+
+def _iterate(frame: Frame, tolerance: float, max_iterations: int, exact: bool) -> Solution:
+    tolerance, most = checks.real("tolerance", tolerance), checks.whole("max_iterations", max_iterations)
+    count = 0
+    while (distance := _distance(frame, update := frame.backup())) > tolerance and count < most:
+        frame.values[:] = update
+        count += 1
+    return Solution(frame.values, count, distance <= tolerance, distance if exact else None)
+
+
+def bellman_map(network: Any, theta: Any, J: Any, *, V: float = 100, samples: Any = None, seed: int = 0) -> Floats:
+    """ΨJ. With `samples`, a number of fresh ones or an array of past ones, the sampled map's image of J."""
+    problem = problem_of(network)
+    bellman = problem.exact_map() if samples is None else _sampled_map(problem, samples, seed)
+    return _frame(problem, bellman, theta, V, J).backup()
+
+
+def value_iteration(
+    network: Any,
+    theta: Any,
+    *,
+    V: float = 100,
+    start: Any = None,
+    tolerance: float = 1e-6,
+    max_iterations: int = 100_000,
+) -> Solution:
+    """J ← ΨJ from `start` (by default 0), until the error bound is within `tolerance`."""
+    problem = problem_of(network)
+    return _iterate(_frame(problem, problem.exact_map(), theta, V, start), tolerance, max_iterations, exact=True)
+
+
+def sampled_value_iteration(
+    network: Any,
+    theta: Any,
+    *,
+    V: float = 100,
+    samples: Any = 50,
+    seed: int = 0,
+    start: Any = None,
+    tolerance: float = 1e-6,
+    max_iterations: int = 100_000,
+) -> Solution:
+    """Value iteration on one batch of `samples`. It converges to that batch's fixed point, not to J*."""
+    problem = problem_of(network)
+    frame = _frame(problem, _sampled_map(problem, samples, seed), theta, V, start)
+    return _iterate(frame, tolerance, max_iterations, exact=False)
+
+
+def policy_iteration(
+    network: Any, theta: Any, *, V: float = 100, start: Any = None, max_iterations: int = 1000
+) -> Solution:
+    """J ← the cost of the policy that is greedy for J, until only rounding is left."""
+    problem = problem_of(network)
+    frame = _frame(problem, problem.exact_map(), theta, V, start, banded=True)
+    most, count, converged = checks.whole("max_iterations", max_iterations, 1), 0, False
+    while count < most and not (converged := frame.improve()):
+        count += 1
+    return Solution(frame.values, count, converged, _distance(frame, frame.backup()))
+
+
+def robbins_monro(
+    network: Any,
+    theta: Any,
+    *,
+    V: float = 100,
+    iterations: int = 10_000,
+    window: int = 50,
+    samples: Any = None,
+    seed: int = 0,
+    start: Any = None,
+    tolerance: float = 0.01,
+) -> Solution:
+    """J ← J + (sampled ΨJ − J)/(k + 1) for k = 0, 1, …, on a new batch of `window` samples each time.
+
+    Batches are fresh draws or, with `samples`, successive rows of the past, which wrap around. The error falls
+    like k^(−φ), so it is slow for a small φ. There is no proven stopping rule: all the iterations run, and
+    `converged` says whether the mean residual of their second half puts the error within `tolerance`·‖J‖.
+    """
+    problem = problem_of(network)
+    count, tolerance = checks.whole("iterations", iterations, 1), checks.real("tolerance", tolerance)
+    window = checks.whole("window", window, 1, MAX_WINDOW)
+    past = None if samples is None else _past_samples(problem, samples)
+    bellman = problem.sampled_map(window)
+    bellman.probabilities[:] = 1 / window
+    draw = _fresh_samples(problem, seed, bellman.events)
+    frame = _frame(problem, bellman, theta, V, start)
+    drift = np.zeros(problem.states)
+    for k in range(count):
+        if past is None:
+            draw(k * window)
+        else:
+            bellman.events[:] = past.take(np.arange(k * window, (k + 1) * window), axis=0, mode="wrap")
+        frame.prepare()
+        residual = frame.backup() - frame.values
+        frame.values += residual / (k + 1)
+        if k >= count // 2:
+            drift += residual / (count - count // 2)
+    converged = _distance(frame, frame.values + drift) <= tolerance * np.abs(frame.values).max()
+    return Solution(frame.values, count, bool(converged), None)
