@@ -153,6 +153,7 @@ class MDP:
 
     def _tabulate(self, name: str, table: Table, wanted: Flags) -> Floats:
         """Values over (state, event, action, renewal), zero where they are not wanted."""
+        values: Floats
         if callable(table):
             values = np.zeros(wanted.shape)
             differs = "renewal" in inspect.signature(table).parameters

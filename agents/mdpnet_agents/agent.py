@@ -59,10 +59,8 @@ class BuiltInAgent(ABC):
         self._entry: Callable[..., int] | None = None
         model = setting.problem.dynamics
         self._layout, self._high = model.layout, model.reachable
-        self._sizes = (
-            model.layout.size,
-            model.layout.size + len(model.cost_names),
-        )  # The second has frozen Θ.
+        # With reward="frame" the frozen Θ follows.
+        self._sizes = (model.layout.size, model.layout.size + len(model.cost_names))
 
     @abstractmethod
     def new_policy(self) -> Any:

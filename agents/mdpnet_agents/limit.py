@@ -25,7 +25,7 @@ from mdpnet_agents.network_problem import NetworkProblem
 from mdpnet_agents.optimality import optimum
 from mdpnet_agents.problem import Problem
 from mdpnet_env import checks, events, sources
-from mdpnet_env.arrays import Floats, Ints
+from mdpnet_env.arrays import Array, Floats, Ints
 from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network_dynamics import NetworkDynamics
 from mdpnet_env.tabulation import Tabulated
@@ -85,7 +85,8 @@ class _Pool:
             raise TooLargeError
         table = Tabulated(model)
         self.states = len(table.states)
-        allowed, following, costs = (np.moveaxis(array, 2, 3) for array in table.decisions[:3])
+        arrays: list[Array] = [*table.decisions[:3]]
+        allowed, following, costs = (np.moveaxis(array, 2, 3) for array in arrays)
         allowed = allowed.reshape(-1, allowed.shape[3])
         counts = allowed.sum(axis=1)
         if len(allowed) * counts.max() > MAX_CHOICES:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpnet_agents.network_problem import NetworkProblem, outcome_count, product_outcomes
+from mdpnet_agents.network_problem import NetworkProblem
 from mdpnet_agents.problem import MAX_CELLS
 from mdpnet_env import dynamics, events
 from mdpnet_env.arrays import Floats, Ints, Mask
 from mdpnet_env.checks import amount
 from mdpnet_env.dynamics import Outcome
 from mdpnet_env.errors import TooLargeError
+from mdpnet_env.events import outcome_count, product_outcomes
 from mdpnet_env.jit import kernel
 from mdpnet_env.slot import Rules
 from mdpnet_env.task import Task
