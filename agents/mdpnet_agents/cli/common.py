@@ -45,6 +45,10 @@ def print_json(data: Any) -> None:
     print(json.dumps(data, indent=2, allow_nan=False))
 
 
+def say_written(*paths: object) -> None:
+    print(f"Wrote {' and '.join(map(str, paths))}", file=sys.stderr)
+
+
 @contextlib.contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """A function to call with the share that is done. The bar shows on stderr, if that is a terminal."""

@@ -3,7 +3,7 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
@@ -39,24 +39,35 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def blocks(slots: int, most: int) -> Iterator[int]:
+    """Block lengths that add up to `slots`, sized so that the caller spends little time on each.
+
+    The sizes cannot change a run, since the books just keep adding.
+    """
+    block = 1
+    while slots:
+        count, began = min(block, slots), time.perf_counter()
+        yield count
+        slots -= count
+        block = max(count // 2, 1) if time.perf_counter() - began > _BLOCK_SECONDS else min(2 * count, most)
+
+
 def _play(job: Job, slots: int, go_on: Callable[[], bool]) -> None:
-    """Blocks are sized by the clock. That cannot change a result, since the books just keep adding."""
     player = job.start()
     job.histories = [[] for _ in player.books]
-    block = 1
-    for checkpoint in checkpoints(slots):
-        while job.done < checkpoint:
-            if not go_on():
-                return
-            count, began = min(block, checkpoint - job.done), time.perf_counter()
-            player.advance(count)
-            job.done += count
-            if time.perf_counter() - began > _BLOCK_SECONDS:
-                block = max(count // 2, 1)
-            elif count == block:
-                block *= 2
-        for history, books in zip(job.histories, player.books, strict=True):
-            history.append(copy_of(books))
+    stops = checkpoints(slots)[::-1]
+    for count in blocks(slots, slots):
+        if not go_on():
+            return
+        end = job.done + count
+        while job.done < end:
+            stop = min(stops[-1], end)
+            player.advance(stop - job.done)
+            job.done = stop
+            if stop == stops[-1]:
+                stops.pop()
+                for history, books in zip(job.histories, player.books, strict=True):
+                    history.append(copy_of(books))
 
 
 def run_all(jobs: Sequence[Job], slots: int, workers: int | None, progress: Progress | None) -> None:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _LISTED = 3  # A cell lists this many queues; more are shown as a range.
 
 
-def _with_interval(mean: float | None, bounds: Sequence[float] | None, form: str) -> str:
+def with_interval(mean: float | None, bounds: Sequence[float] | None, form: str) -> str:
     if mean is None:
         return "-"
     return f"{mean:{form}}" + (f" ±{(bounds[1] - bounds[0]) / 2:.4f}" if bounds else "")
@@ -36,11 +36,11 @@ def _row_cells(row: "Result", comparison: "Comparison") -> dict[str, str]:
         + ("?" if row.verdict == "ok" and row.provisional else "")
         + (" *" if row.unbeaten else ""),
         comparison.penalty_name: f"{row.penalty:.4f}",
-        "adjusted": _with_interval(row.adjusted_penalty, row.ci95["adjusted_penalty"], ".4f"),
-        "gap": _with_interval(row.gap, None, ".4f"),
+        "adjusted": with_interval(row.adjusted_penalty, row.ci95["adjusted_penalty"], ".4f"),
+        "gap": with_interval(row.gap, None, ".4f"),
         "vs baseline": "baseline"
         if row.agent == comparison.baseline
-        else _with_interval(row.difference, row.ci95["difference"], "+.4f"),
+        else with_interval(row.difference, row.ci95["difference"], "+.4f"),
         "ΣQ": f"{row.stability_backlog:,.{1 if row.stability_backlog < 1000 else 0}f}",
     }
     if row.delay_backlog:
@@ -93,6 +93,12 @@ def align(table: Sequence[Sequence[str]], words: int) -> str:
         ]
         lines.append("  ".join(padded).rstrip())
     return "\n".join(lines)
+
+
+def markdown(table: Sequence[Sequence[str]], words: int) -> str:
+    """A Markdown table of cells that are Markdown already. The first `words` columns are set to the left."""
+    rule = ["---" if column < words else "--:" for column in range(len(table[0]))]
+    return "\n".join(f"| {' | '.join(row)} |" for row in [table[0], rule, *table[1:]])
 
 
 def as_text(comparison: "Comparison") -> str:
