@@ -110,9 +110,16 @@ def draw(frontier: Frontier, title: str) -> Any:
         axes.errorbar(backlogs, drops, **bars, color=colour, linewidth=1.2, elinewidth=0.5)
         faces = [colour if row.verdict == "ok" else "white" for row in rows]
         axes.scatter(backlogs, drops, 20, faces, marker, edgecolors=colour, zorder=3)
-        line = "-" if len(rows) > 1 else ""
         handles.append(
-            Line2D([], [], color=colour, marker=marker, markersize=4.5, linestyle=line, label=plotting.literal(name))
+            Line2D(
+                [],
+                [],
+                color=colour,
+                marker=marker,
+                markersize=4.5,
+                linewidth=1.2 * (len(rows) > 1),
+                label=plotting.literal(name),
+            )
         )
     if any(row.verdict != "ok" for row in itertools.chain(*frontier.series.values())):
         handles.append(Line2D([], [], color="grey", marker="o", fillstyle="none", linestyle="", label="verdict not ok"))
@@ -121,9 +128,10 @@ def draw(frontier: Frontier, title: str) -> Any:
     limit = frontier.limit
     if limit.pooled:
         reached = np.isfinite(limit.penalty)
-        backlogs = np.r_[limit.stability_backlog[reached], max(axes.get_xlim()[1], 2 * _LIMIT_POINTS[-1])]
-        drops = np.r_[limit.penalty[reached], frontier.optimum]
+        backlogs, drops = limit.stability_backlog[reached], limit.penalty[reached]
         handles += axes.plot(backlogs, drops, color="black", linewidth=1, label="limit (lower bound)")
+        backlogs = np.r_[backlogs, _LIMIT_POINTS[-1], axes.get_xlim()[1]]
+        drops = np.r_[drops, frontier.optimum, frontier.optimum]
         axes.fill_between(backlogs, drops, color="black", alpha=0.07, linewidth=0)
         axes.margins(x=0)
     label = "optimum" if limit.pooled else "optimum (stands in for the limit)"

@@ -1,5 +1,6 @@
 """The paper's four figures, from our own runs of its controller on its network."""
 
+import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -120,16 +121,22 @@ def _summary(rows: Mapping[tuple[str, int], Result], optimum: float, slots: int)
             [f"{V:,}", _NAMES[name], f"{printed:.3f}", *(f"{mean:.3f} ±{high - mean:.3f}" for mean, _, high in ours)]
         )
     exact = rows["ssp-exact", LARGEST_WEIGHT]
-    return (
-        f"# The paper's numbers beside ours\n\nMeans of five runs of {slots:,} slots, with 95% intervals.\n\n"
-        f"{tables.markdown(cells, words=2)}\n\n"
-        "## Why 0.057 lies below the optimum\n\n"
-        f"The optimum is {optimum:.4f} drops a slot. One packet arrives per slot on average, and some channel is ON in\n"
-        "only 15 slots of 16, so no policy that keeps the queues stable drops less than 0.0625. A run that shows 0.057\n"
-        "has left the missing packets in the stability queues, which at V = 10,000 are still growing after a million\n"
-        f"slots. Here ssp-exact shows {exact.penalty:.3f} drops at that V, with {exact.stability_backlog:,.0f} packets waiting "
-        f"on average and the\nverdict {exact.verdict}. With the packets left at the end charged, it has {exact.adjusted_penalty:.3f}.\n"
+    why = (
+        f"The optimum is {optimum:.4f} drops a slot. One packet arrives per slot on average, and some channel is ON "
+        "in only 15 slots of 16, so no policy that keeps the queues stable drops less than 0.0625. A run that shows "
+        "0.057 has left the missing packets in the stability queues, which at V = 10,000 are still growing after a "
+        f"million slots. Here ssp-exact shows {exact.penalty:.3f} drops at that V, with "
+        f"{exact.stability_backlog:,.0f} packets waiting on average and the verdict {exact.verdict}. With the "
+        f"packets left at the end charged, it has {exact.adjusted_penalty:.3f}."
     )
+    paragraphs = [
+        "# The paper's numbers beside ours",
+        f"Means of five runs of {slots:,} slots, with 95% intervals.",
+        tables.markdown(cells, words=2),
+        "## Why 0.057 lies below the optimum",
+        textwrap.fill(why, 100, break_on_hyphens=False),
+    ]
+    return "\n\n".join(paragraphs) + "\n"
 
 
 def reproduce(out: Path, slots: int, workers: int | None, progress: Progress) -> str:

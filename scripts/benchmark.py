@@ -1,0 +1,148 @@
+"""Times mdpnet beside CartPole, alternating in one run, and prints medians with their range.
+
+Usage: python scripts/benchmark.py [steps] [solvers] [start-up] [growth]   (all by default)
+"""
+
+import statistics
+import subprocess
+import sys
+import time
+
+import gymnasium as gym
+import numpy as np
+
+from mdpnet_agents import evaluate, make_agent, optimum
+from mdpnet_agents.ssp.solvers import policy_iteration
+from mdpnet_env import Network
+
+ROUNDS = 9
+PAPER = "mdpnet/Paper-v0"
+
+
+def seconds(work):
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def show(label, values, unit, target=""):
+    spread = f"({min(values):.3g} to {max(values):.3g})"
+    print(f"{label:<54}{statistics.median(values):>8.3g} {unit:<4}{spread:<22}{target}", flush=True)
+
+
+def single(name, steps=30_000, **arguments):
+    """Each workload returns a function to time and the number of steps that it takes."""
+    env = gym.make(name, **arguments)
+    env.reset(seed=0)
+    actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()
+
+    def work():
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    return work, steps
+
+
+def vector(name, members):
+    env = gym.make_vec(name, members, vectorization_mode="vector_entry_point")
+    env.reset(seed=0)
+    actions = np.random.default_rng(0).integers(env.single_action_space.n, size=(2**20 // members, members))
+
+    def work():
+        for action in actions:
+            env.step(action)
+
+    return work, actions.size
+
+
+def rollout(agent, slots=10**6):
+    return lambda: evaluate(agent, slots=slots, seeds=[0], workers=1), slots
+
+
+def predict_and_step(steps=20_000):
+    env = gym.make(PAPER, max_episode_steps=-1)
+    agent = make_agent("ssp", env)
+
+    def work():
+        observation, _ = env.reset(seed=0)
+        agent.reset()
+        for _ in range(steps):
+            observation, *_ = env.step(agent.predict(observation)[0])
+
+    return work, steps
+
+
+def race(label, ours, baseline, target):
+    rates = [[count / seconds(work) for work, count in (ours, baseline)] for _ in range(ROUNDS + 1)][1:]
+    rate = statistics.median(own for own, _ in rates)
+    show(label, [own / other for own, other in rates], "×", f"target {target}; {rate:,.0f} steps a second")
+
+
+def steps():
+    cartpole = single("CartPole-v1")
+    race("gym.make step, against CartPole-v1", single(PAPER), cartpole, 2.5)
+    for members, target in ((256, 3), (4096, 1)):
+        label = f"gym.make_vec, {members:,} members, against CartPole's"
+        race(label, vector(PAPER, members), vector("CartPole-v1", members), target)
+    race("ssp rollout, one core", rollout("ssp"), cartpole, 30)
+    race("ssp-exact rollout, one core", rollout("ssp-exact"), cartpole, 15)
+    race("ssp through predict and step", predict_and_step(), cartpole, 0.5)
+
+
+def different_queues(count, seed):
+    """The paper's delay queue beside `count` stability queues that bring 0.6 packets a slot in all."""
+    generator = np.random.default_rng(seed)
+    arrivals, channels = 0.6 * generator.dirichlet(np.full(count, 5.0)), generator.uniform(0.05, 0.6, count)
+    queues = [{"arrivals": rate, "channel": chance} for rate, chance in zip(arrivals, channels, strict=True)]
+    return Network.load("paper").replace(stability_queues=queues)
+
+
+def solvers():
+    optimum("paper")
+    times = [seconds(lambda seed=seed: optimum(different_queues(100, seed))) for seed in range(5)]
+    show("optimum, K = 1, 100 different stability queues", times, "s", "target 5")
+    delay_queues = [{"arrivals": 0.08, "channel": 0.5, "max_backlog": 0.5, "count": 5}]
+    large = different_queues(20, 0).replace(buffer=3, delay_queues=delay_queues)
+    thetas = np.random.default_rng(0).uniform(0, [5] * 5 + [100] * 20, (5, 25))
+    times = [seconds(lambda theta=theta: policy_iteration(large, theta)) for theta in thetas]
+    show("one exact frame solve, K = 5, b = 3, N = 20", times, "s", "target 5")
+
+
+def python(*arguments):
+    return subprocess.run([sys.executable, *arguments], check=True, capture_output=True, text=True).stdout
+
+
+def start_up():
+    first_step = f"import gymnasium as gym; env = gym.make('mdpnet_env:{PAPER}'); env.reset(); env.step(0)"
+    for label, arguments, target in (
+        ("mdpnet --help", ("-m", "mdpnet_agents", "--help"), 0.5),
+        ("gym.make and a first step, with imports", ("-c", first_step), 1.5),
+    ):
+        times = [seconds(lambda arguments=arguments: python(*arguments)) for _ in range(6)][1:]
+        show(label, times, "s", f"target {target}")
+
+
+def growth():
+    for count in (10, 100, 1000):
+        work, total = single(PAPER, network=different_queues(count, 0))
+        show(f"gym.make step, N = {count:,}", [1e6 * seconds(work) / total for _ in range(6)][1:], "µs")
+    for power in (6, 8):
+        run = f"import resource, mdpnet_agents; mdpnet_agents.evaluate('ssp', slots=10**{power}, seeds=1)"
+        peak = int(python("-c", f"{run}; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"))
+        show(f"peak memory, ssp for 10^{power} slots", [peak / (2**20 if sys.platform == "darwin" else 2**10)], "MiB")
+
+
+PARTS = {"steps": steps, "solvers": solvers, "start-up": start_up, "growth": growth}
+
+
+def main(names):
+    if unknown := set(names) - set(PARTS):
+        sys.exit(f"Unknown part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}.")
+    for name in names or PARTS:
+        PARTS[name]()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
