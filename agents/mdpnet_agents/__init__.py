@@ -8,9 +8,10 @@ if TYPE_CHECKING:
     from mdpnet_agents.evaluation.protocol import compare, evaluate
     from mdpnet_agents.evaluation.regret import frame_regret
     from mdpnet_agents.optimality import InfeasibleError, optimum
+    from mdpnet_agents.recording import record
     from mdpnet_agents.registry import make_agent
 
-__all__ = ["Contender", "InfeasibleError", "compare", "evaluate", "frame_regret", "make_agent", "optimum"]
+__all__ = ["Contender", "InfeasibleError", "compare", "evaluate", "frame_regret", "make_agent", "optimum", "record"]
 
 # Names load on first use, so that `mdpnet --help` does not wait for numba and scipy.
 _HOMES = {
@@ -21,6 +22,7 @@ _HOMES = {
     "frame_regret": "evaluation.regret",
     "make_agent": "registry",
     "optimum": "optimality",
+    "record": "recording",
 }
 
 
