@@ -26,13 +26,13 @@ _PPO = {
     "embedding": 0,
     "envs": 256,
     "learning_rate": 3e-3,
-    "gamma": 0.97,
-    "batch_size": 2048,
-    "n_steps": 64,
-    "n_epochs": 3,
-    "gae_lambda": 0.8,
+    "gamma": 0.98,
+    "batch_size": 1024,
+    "n_steps": 16,
+    "n_epochs": 2,
+    "gae_lambda": 0.4,
     "clip_range": 0.2,
-    "ent_coef": 0.0,
+    "ent_coef": 0.02,
     "vf_coef": 0.5,
 }
 DEFAULTS: dict[str, dict[str, Any]] = {
@@ -54,7 +54,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "exploration_final_eps": 0.05,
     },
     # A frame's cost credits service to an empty queue, so its best policy is not work-conserving.
-    "neural-ssp": {**_PPO, "mask": "feasible"},
+    "neural-ssp": {**_PPO, "mask": "feasible", "gamma": 0.97},
 }
 STEPS = {"ppo": 2_000_000, "maskable-ppo": 2_000_000, "dqn": 1_000_000, "neural-ssp": 2_000_000}
 
@@ -101,7 +101,9 @@ def _sized_defaults(algorithm: str, dynamics: NetworkDynamics, given: Mapping[st
         return {}
     many = dynamics.rules.queue_count - dynamics.delay_count > MANY_QUEUES and given.get("actions") != "discrete"
     multi = many or given.get("embedding") or flat_action_count(dynamics) > MANY_ACTIONS
-    return {"embedding": 8 if many else 0, "actions": "multi" if multi else "discrete"}
+    sized = {"embedding": 8 if many else 0, "actions": "multi" if multi else "discrete"}
+    # Among many queues, the full drift of X kept the delay queues well under their limits, which cost drops.
+    return {**sized, "virtual_weight": 0.2} if many and algorithm != "neural-ssp" else sized
 
 
 def rollout_steps(settings: Mapping[str, Any]) -> int:

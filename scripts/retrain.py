@@ -1,0 +1,62 @@
+"""Remake the shipped policies, and print the figures that docs/training.md reports.
+
+    python scripts/retrain.py [FOLDER]
+
+Each policy is trained with the defaults for three seeds, into FOLDER (runs/retrain by default), and seed 0 is
+copied into the package. Running it again resumes.
+"""
+
+import shutil
+import sys
+import time
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+from mdpnet_agents import compare, frame_regret, rl
+from mdpnet_agents.policies.folder import ALGORITHMS, CARD, WEIGHTS
+from mdpnet_agents.policies.shipped import HOME
+from mdpnet_env.network import PRESETS
+
+SEEDS = (0, 1, 2)
+POLICIES = [(preset, name) for preset in PRESETS for name in (ALGORITHMS if preset == "paper" else ["maskable-ppo"])]
+THETA_SEEDS = range(10**9, 10**9 + 200)  # Reserved, so no training episode drew its Θ from them.
+
+
+def train(preset: str, algorithm: str, root: Path) -> list[Path]:
+    folders = []
+    for seed in SEEDS:
+        wall, cpu = time.perf_counter(), time.process_time()
+        folders.append(rl.train(algorithm, preset, out=root / f"{preset}-{algorithm}-{seed}", seed=seed))
+        print(f"{folders[-1].name}: {time.perf_counter() - wall:.0f} s, {time.process_time() - cpu:.0f} s of CPU")
+    return folders
+
+
+def ship(folder: Path, preset: str, algorithm: str) -> None:
+    (HOME / preset / algorithm).mkdir(parents=True, exist_ok=True)
+    for name in (CARD, WEIGHTS):
+        shutil.copyfile(folder / name, HOME / preset / algorithm / name)
+
+
+def print_regrets(folders: list[Path]) -> None:
+    env = gym.make("mdpnet/Frame-v0")
+    thetas = [env.reset(seed=seed)[0][-4:] for seed in THETA_SEEDS]
+    for policy in ["random", *folders]:
+        regrets = [frame_regret(policy, theta) for theta in thetas]
+        mean, worst = np.mean([one.regret for one in regrets]), max(one.delta for one in regrets)
+        print(f"{policy}: mean regret {mean:.1f}, greatest δ {worst:.2f}")
+
+
+def main(root: Path) -> None:
+    trained = {policy: train(*policy, root) for policy in POLICIES}
+    for policy, folders in trained.items():
+        ship(folders[0], *policy)
+    for preset in PRESETS:
+        rows = {folder.name: folder for (own, _), folders in trained.items() if own == preset for folder in folders}
+        print(f"\n{preset}: {compare({'ssp': 'ssp', **rows}, preset)}")
+    print_regrets(trained["paper", "neural-ssp"])
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "runs/retrain"))
