@@ -1,5 +1,7 @@
 """A network's action masks: one index for each distinct feasible decision."""
 
+import math
+
 from mdpnet_env import dynamics, slot
 from mdpnet_env.arrays import Floats, Ints, Mask
 from mdpnet_env.jit import implements, inline, routine
@@ -23,10 +25,10 @@ def _busy_queues(rules: Rules, observation: Floats) -> int:
 
 
 @inline
-def _pick_allowed(rules: Rules, observation: Floats, must_send: bool, queue: int) -> bool:
-    if must_send:
-        return slot.sendable(rules, observation, queue) > 0
-    return slot.service(rules, observation, queue) > 0
+def _pick_allowed(rules: Rules, observation: Floats, must_send: bool, queue: int) -> int:
+    """1 or 0, by arithmetic: a boolean would be compiled into a branch that no processor can predict."""
+    packets = slot.sendable(rules, observation, queue) if must_send else slot.service(rules, observation, queue)
+    return math.ceil(min(packets, 1.0))
 
 
 @inline
@@ -54,7 +56,7 @@ def _schedule_allowed(rules: Rules, observation: Floats, conserving: bool, index
             continue
         if server > 0 and not 0 < picks[server - 1] < picks[server]:
             return False
-        if slot.service(rules, observation, queue) == 0 or slot.clashes(rules, queue, picks, server):
+        if not slot.can_transmit(rules, observation, queue) or slot.clashes(rules, queue, picks, server):
             return False
     return not (conserving and _wastes_a_server(rules, observation, picks))
 
@@ -76,11 +78,11 @@ def _fill_flat(rules: Rules, observation: Floats, conserving: bool, scratch: Int
     schedules = rules.queue_count + 1 if rules.servers == 1 else len(mask) // block
     for index in range(1, schedules):
         if rules.servers == 1:
-            allowed = _pick_allowed(rules, observation, must_send, index - 1)
+            usable = _pick_allowed(rules, observation, must_send, index - 1)
         else:
-            allowed = _schedule_allowed(rules, observation, conserving, index, scratch)
+            usable = int(_schedule_allowed(rules, observation, conserving, index, scratch))
         for at in range(block):
-            mask[index * block + at] = mask[at] & allowed
+            mask[index * block + at] = mask[at] & usable
     for at in range(block):
         mask[at] &= not must_send
 

@@ -61,10 +61,17 @@ def sendable(rules: Rules, observation: Floats, queue: int) -> float:
 
 @inline
 def service(rules: Rules, observation: Floats, queue: int) -> float:
-    """μ if the queue is served. A queue can transmit when this is positive."""
+    """μ if the queue is served."""
     if queue < rules.delay_count:
         return sendable(rules, observation, queue)
     return channel(rules, observation, queue)
+
+
+@inline
+def can_transmit(rules: Rules, observation: Floats, queue: int) -> bool:
+    """Whether the channel is on and, for a delay queue, there is a packet."""
+    held = backlog(rules, observation, min(queue, rules.delay_count - 1))
+    return (channel(rules, observation, queue) > 0) & ((queue >= rules.delay_count) | (held > 0))
 
 
 @inline
@@ -107,19 +114,18 @@ def _repair(rules: Rules, observation: Floats, action: Ints) -> bool:
     repaired = False
     kept = 0
     for server in range(rules.servers):
+        # Picks are unpredictable, so with one server nothing here branches on them.
         pick = action[server]
+        queue = max(pick - 1, 0)
+        able = (pick > 0) & can_transmit(rules, observation, queue) & (not clashes(rules, queue, action, kept))
+        repaired |= (pick > 0) & (not able)
         action[server] = 0
-        if pick == 0:
-            continue
-        if service(rules, observation, pick - 1) == 0 or clashes(rules, pick - 1, action, kept):
-            repaired = True
-            continue
         place = kept
-        while place > 0 and action[place - 1] > pick:
+        while place > 0 and able and action[place - 1] > pick:
             action[place] = action[place - 1]
             place -= 1
-        action[place] = pick
-        kept += 1
+        action[place] = pick * able
+        kept += able
     renewal = renews(rules, observation)
     for queue in range(rules.delay_count):
         asked = action[rules.servers + queue]

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from mdpnet_env import dynamics
-from mdpnet_env.arrays import Flags, Floats, Ints, Mask
+from mdpnet_env.arrays import Floats, Ints, Mask
 from mdpnet_env.dynamics import Outcome
 from mdpnet_env.jit import inline, kernel
 from mdpnet_env.starts import draw_start
@@ -33,29 +33,6 @@ class Run(NamedTuple):
     outcome: Outcome
 
 
-class Runs(NamedTuple):
-    """The episodes of a vector environment, a row each."""
-
-    keys: Ints
-    slots: Ints
-    resting: Flags  # The episode is over, and this step is no slot.
-    observations: Floats
-    actions: Ints  # (members, components)
-    drops: Floats
-    scratch: Ints  # (components,)
-
-
-class Results(NamedTuple):
-    """What a vector step hands to the user, in fresh arrays."""
-
-    rewards: Floats
-    penalties: Floats
-    costs: Floats
-    flat_actions: Ints
-    repaired: Flags
-    masks: Mask
-
-
 @inline
 def _freeze(rules: Any, observation: Floats) -> None:
     layout = rules.layout
@@ -64,14 +41,14 @@ def _freeze(rules: Any, observation: Floats) -> None:
 
 
 @inline
-def _play(rules: Any, options: Options, run: Run, key: int, slot: int) -> tuple[float, float]:
+def play(rules: Any, options: Options, run: Run, key: int, slot: int) -> tuple[float, float]:
     """Carry out `run.action`, which is repaired already, and show the next slot. Returns reward and y₀."""
     layout, observation, costs = rules.layout, run.observation, run.outcome.costs
     penalty = dynamics.carry_out(rules, key, slot, observation, run.action, run.outcome)
     cost = penalty if options.reward == PENALTY else options.V * penalty
     if options.reward == FRAME or options.reward == EPISODE:
         frozen = layout.size if options.reward == FRAME else layout.theta
-        for index in range(len(costs)):
+        for index in range(layout.size - layout.theta):
             cost += observation[frozen + index] * costs[index]
     if options.reward != EPISODE:
         drift = dynamics.update_queues(layout, observation, costs, options.virtual_weight)
@@ -123,40 +100,5 @@ def step(rules: Any, options: Options, run: Run, key: int, slot: int, index: int
         return 0.0, 0.0, REFUSED, True
     for component in range(len(sizes)):
         run.action[component] = run.scratch[component]
-    reward, penalty = _play(rules, options, run, key, slot)
+    reward, penalty = play(rules, options, run, key, slot)
     return reward, penalty, 0 if options.multi else dynamics.flatten(sizes, run.action), repaired
-
-
-@inline
-def _read_action(rules: Any, options: Options, asked: Ints, member: int, action: Ints) -> None:
-    if options.multi:
-        for component in range(len(action)):
-            action[component] = asked[member, component]
-    else:
-        dynamics.unflatten(rules.layout.action_sizes, asked[member, 0], action)
-
-
-@kernel
-def first_infeasible(rules: Any, options: Options, runs: Runs, first: int, stop: int, asked: Ints) -> int:
-    """The first member whose action would be repaired, or −1. No episode changes."""
-    for member in range(first, stop):
-        _read_action(rules, options, asked, member, runs.scratch)
-        if not runs.resting[member] and dynamics.repair(rules, runs.observations[member], runs.scratch):
-            return member
-    return -1
-
-
-@kernel
-def step_members(rules: Any, options: Options, runs: Runs, first: int, stop: int, asked: Ints, out: Results) -> None:
-    """One slot for each member from `first` up to `stop` that is not resting."""
-    for member in range(first, stop):
-        if runs.resting[member]:
-            continue
-        outcome = Outcome(out.costs[member], runs.drops[member])
-        run = Run(runs.observations[member], out.masks[member], runs.actions[member], runs.scratch, outcome)
-        _read_action(rules, options, asked, member, run.action)
-        out.repaired[member] = dynamics.repair(rules, run.observation, run.action)
-        out.rewards[member], out.penalties[member] = _play(rules, options, run, runs.keys[member], runs.slots[member])
-        if not options.multi:
-            out.flat_actions[member] = dynamics.flatten(rules.layout.action_sizes, run.action)
-        runs.slots[member] += 1

@@ -10,13 +10,14 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from mdpnet_env import checks, stepping, streams
+from mdpnet_env import batching, checks, streams
 from mdpnet_env.arrays import Array, Flags, Floats, Ints
 from mdpnet_env.dynamics import Scene
 from mdpnet_env.errors import InputError
 from mdpnet_env.task import RENDER_FPS, Task, TaskView, infeasible
 
 MAX_MEMBERS = 2**20
+_SLOT_INFOS = ("penalty", "costs", "action", "repaired")
 _MODES = {"next-step": AutoresetMode.NEXT_STEP, "same-step": AutoresetMode.SAME_STEP}
 
 
@@ -24,7 +25,8 @@ class _Calls(NamedTuple):
     """The compiled calls, with rules and options bound."""
 
     begin: list[Callable[..., None]]  # One for each member.
-    step: list[Callable[..., None]]  # One for each stretch of members with the same network.
+    inside: Callable[..., bool]
+    step: list[Callable[..., int]]  # One for each stretch of members with the same network.
     check: list[Callable[..., int]]  # Likewise, and only with `strict`.
 
 
@@ -35,17 +37,13 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
     return _MODES[checks.choice("autoreset_mode", mode, _MODES)]
 
 
-def _batched(values: dict[str, Array], present: Flags | None, members: int) -> dict[str, Any]:
-    """Infos as Gymnasium batches them: zero where a member has no value, and `_key` telling which do."""
-    if present is None:
-        flags = np.ones((len(values), members), dtype=np.bool_)
-        return {**values, **{f"_{key}": row for key, row in zip(values, flags, strict=True)}}
-    infos: dict[str, Any] = {}
-    if present.any():
-        for key, value in values.items():
-            infos[key], infos[f"_{key}"] = value.copy(), present.copy()
-            infos[key][~present] = 0
-    return infos
+def _only(infos: dict[str, Any], keys: Sequence[str], present: Flags) -> dict[str, Any]:
+    """These infos as Gymnasium batches them when only some members have them: zero elsewhere, with `_key` flags."""
+    kept: dict[str, Any] = {}
+    for key in keys if present.any() else ():
+        kept[key], kept[f"_{key}"] = infos[key].copy(), present.copy()
+        kept[key][~present] = 0
+    return kept
 
 
 class NetworkVectorEnv(TaskView, VectorEnv[Floats, Any, Array]):
@@ -85,22 +83,27 @@ class NetworkVectorEnv(TaskView, VectorEnv[Floats, Any, Array]):
         self.render_mode = task.render_mode
         self.metadata = {**self.metadata, "autoreset_mode": _autoreset_mode(autoreset_mode)}
         unlimited = max_episode_steps in (None, -1)
-        self._horizon = 2**62 if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
+        horizon = 2**62 if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
         self.single_observation_space, self.single_action_space = task.observation_space, task.action_space
         self.observation_space = batch_space(task.observation_space, members)
         self.action_space = batch_space(task.action_space, members)
 
         components = len(task.dynamics.layout.action_sizes)
-        self._runs = stepping.Runs(
+        self._runs = batching.Runs(
+            horizon=horizon,
             keys=np.zeros(members, dtype=np.int64),
             slots=np.zeros(members, dtype=np.int64),
-            resting=np.zeros(members, dtype=np.bool_),
+            ended=np.zeros(members, dtype=np.bool_),
             observations=np.zeros((members, task.size)),
+            masks=np.zeros((members, task.mask_size), dtype=np.int8),
             actions=np.zeros((members, components), dtype=np.int64),
             drops=np.zeros((members, task.dynamics.delay_count)),
             scratch=np.zeros(components, dtype=np.int64),
         )
-        self._masks = np.zeros((members, task.mask_size), dtype=np.int8)
+        self._resting = False  # Some episode is over, and the next step begins it again.
+        self._flags = np.zeros((8, members), dtype=np.bool_)  # A step's three flags, then the five `_key` infos.
+        self._flags[3:] = True
+        self._costs_shape = members, len(self.cost_names)
         self._generators: dict[int, np.random.Generator] = {}
         self._seen = self._runs.observations.copy()  # Before the last step; kept only for rendering.
         self._calls: _Calls | None = None
@@ -124,7 +127,7 @@ class NetworkVectorEnv(TaskView, VectorEnv[Floats, Any, Array]):
     def action_masks(self) -> Flags:
         """The allowed actions, a row for each member."""
         self._require_reset()
-        return self._masks.astype(np.bool_)
+        return self._runs.masks.astype(np.bool_)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -147,46 +150,38 @@ class NetworkVectorEnv(TaskView, VectorEnv[Floats, Any, Array]):
         self._task.dynamics = self._dynamics[0]
         super().reset(seed=seeds[0])
         self._begin(members, given)
-        return self._runs.observations.copy(), _batched({"action_mask": self._masks}, chosen, self.num_envs)
+        return self._runs.observations.copy(), _only({"action_mask": self._runs.masks}, ["action_mask"], chosen)
 
     def step(self, actions: Any) -> tuple[Floats, Floats, Flags, Flags, dict[str, Any]]:
-        self._require_reset()
-        task, runs, members = self._task, self._runs, self.num_envs
-        asked = task.read_actions(actions, (members,))
-        calls = self._calls or self._bind()
-        for check in calls.check:
-            if (member := check(asked)) >= 0:
-                raise infeasible(f"{np.asarray(actions)[member]} of member {member}")
+        calls, runs = self._calls or self._bind(), self._runs
+        asked = self._read(actions, calls)
         if self.render_mode is not None:
             self._seen = runs.observations.copy()
-        if task.episodic:
-            terminated = (runs.observations[:, task.dynamics.layout.renewal] != 0) & ~runs.resting
-        else:
-            terminated = np.zeros(members, dtype=np.bool_)
-
-        out = self._new_results()
-        for call in calls.step:
-            call(asked, out)
-        played = None
-        if runs.resting.any():
-            played = ~runs.resting
-            self._begin(np.flatnonzero(runs.resting).tolist())
-        truncated = runs.slots >= self._horizon
-        ended = terminated | truncated
-        values: dict[str, Array] = {
-            "penalty": out.penalties,
-            "costs": out.costs,
-            "action": runs.actions.copy() if task.options.multi else out.flat_actions,
-            "repaired": out.repaired,
+        rested = runs.ended.copy() if self._resting else None
+        rewards, penalties, costs, flat_actions, flags = out = self._new_results()
+        ended = 0
+        for step in calls.step:
+            ended += step(asked, out)
+        infos = {
+            "penalty": penalties,
+            "_penalty": flags[3],
+            "costs": costs,
+            "_costs": flags[4],
+            "action": runs.actions.copy() if self._task.options.multi else flat_actions,
+            "_action": flags[5],
+            "repaired": flags[batching.REPAIRED],
+            "_repaired": flags[6],
         }
-        final: dict[str, Any] = {}
-        if self.metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP:
-            runs.resting[:] = ended
-        elif ended.any():
-            final, played = self._finish(ended, values), ~ended
-        infos = _batched(values, played, members)
-        infos.update(final, action_mask=self._masks.copy(), _action_mask=np.ones(members, dtype=np.bool_))
-        return runs.observations.copy(), out.rewards, terminated, truncated, infos
+        if rested is not None:
+            rewards[rested] = 0
+            infos = _only(infos, _SLOT_INFOS, ~rested)
+            self._begin(np.flatnonzero(rested).tolist())
+        if ended:
+            self._resting = True
+            if self.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP:
+                infos = self._finish(infos)
+        infos["action_mask"], infos["_action_mask"] = runs.masks.copy(), flags[7]
+        return runs.observations.copy(), rewards, flags[batching.TERMINATED], flags[batching.TRUNCATED], infos
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
@@ -214,28 +209,33 @@ class NetworkVectorEnv(TaskView, VectorEnv[Floats, Any, Array]):
             raise InputError(f"seed lists {len(seed)} seeds for {self.num_envs} members. Give one for each.")
         return [None if one is None else checks.whole("seed", one, 0, 2**128) for one in seed]
 
-    def _new_results(self) -> stepping.Results:
+    def _read(self, actions: Any, calls: _Calls) -> Ints:
+        """The actions as one flat array, once it is certain that all can be carried out."""
+        usual = type(actions) is np.ndarray and actions.dtype == np.int64 and actions.shape == self.action_space.shape
+        if not (usual and calls.inside(asked := actions.ravel())):
+            asked = self._task.read_actions(actions, (self.num_envs,)).ravel()
+        for check in calls.check:
+            if (member := check(asked)) >= 0:
+                raise infeasible(f"{np.asarray(actions)[member]} of member {member}")
+        return asked
+
+    def _new_results(self) -> batching.Results:
         members = self.num_envs
-        return stepping.Results(
-            rewards=np.zeros(members),
-            penalties=np.zeros(members),
-            costs=np.zeros((members, len(self.cost_names))),
-            flat_actions=np.zeros(members, dtype=np.int64),
-            repaired=np.zeros(members, dtype=np.bool_),
-            masks=self._masks,
-        )
+        rewards, penalties, flat_actions = np.empty(members), np.empty(members), np.empty(members, np.int64)
+        return rewards, penalties, np.empty(self._costs_shape), flat_actions, self._flags.copy()
 
     def _bind(self) -> _Calls:
-        calls = _Calls([], [], [])
-        asked: Ints = np.zeros((1, 1), dtype=np.int64)
-        out = self._new_results()
+        self._require_reset()
+        task, asked, out = self._task, np.zeros(0, dtype=np.int64), self._new_results()
+        calls = _Calls([], batching.inside.bind(task.action_limits, asked, free=1), [], [])
         for dynamics, group in itertools.groupby(self._dynamics):
             first = len(calls.begin)
-            calls.begin.extend([self._task.starter(dynamics)] * len(list(group)))
-            bound = (dynamics.rules, self._task.options, self._runs, first, len(calls.begin))
-            calls.step.append(stepping.step_members.bind(*bound, asked, out, free=2))
-            if self._task.options.strict:
-                calls.check.append(stepping.first_infeasible.bind(*bound, asked, free=1))
+            calls.begin.extend([task.starter(dynamics)] * len(list(group)))
+            bound = (dynamics.rules, task.options, self._runs, first, len(calls.begin))
+            step = batching.step_kernel(dynamics.rules, task.options, self.num_envs)
+            calls.step.append(step.bind(*bound, asked, out, free=2))
+            if task.options.strict:
+                calls.check.append(batching.first_infeasible.bind(*bound, asked, free=1))
         self._calls = calls
         return calls
 
@@ -244,24 +244,22 @@ class NetworkVectorEnv(TaskView, VectorEnv[Floats, Any, Array]):
         given = np.zeros(0) if given is None else given
         for member in members:
             runs.keys[member] = key = streams.new_key(self._generators[member])
-            begin[member](key, random, given, runs.observations[member], self._masks[member])
+            begin[member](key, random, given, runs.observations[member], runs.masks[member])
         runs.slots[members] = 0
-        runs.resting[members] = False
+        runs.ended[members] = False
+        self._resting = bool(runs.ended.any())
 
-    def _finish(self, ended: Flags, values: dict[str, Array]) -> dict[str, Any]:
-        """Reset the members that ended in this step, and return their last observations and infos."""
+    def _finish(self, infos: dict[str, Any]) -> dict[str, Any]:
+        """Begin the episodes that have just ended again, and move their last slot to `final_obs` and `final_info`."""
+        ended = self._runs.ended.copy()
         members = np.flatnonzero(ended).tolist()
         last = np.full(self.num_envs, None, dtype=object)
         for member in members:
             last[member] = self._runs.observations[member].copy()
-        info = _batched({**values, "action_mask": self._masks}, ended, self.num_envs)
+        info = _only({**infos, "action_mask": self._runs.masks}, [*_SLOT_INFOS, "action_mask"], ended)
         self._begin(members)
-        return {
-            "final_obs": last,
-            "_final_obs": ended.copy(),
-            "final_info": info,
-            "_final_info": ended.copy(),
-        }
+        final = {"final_obs": last, "_final_obs": ended, "final_info": info, "_final_info": ended.copy()}
+        return {**_only(infos, _SLOT_INFOS, ~ended), **final}
 
 
 class FrameVectorEnv(NetworkVectorEnv):

@@ -51,7 +51,7 @@ def _next_pick(policy: SimplePolicy, observation: Floats, server: int) -> int:
     for queue in range(rules.queue_count):
         if policy.rule == _RANDOM:
             score = streams.uniform(cursor, (server + 1) * rules.queue_count + queue)
-            score *= slot.service(rules, observation, queue) > 0
+            score *= slot.can_transmit(rules, observation, queue)
         else:
             score = slot.waiting(rules, observation, queue)
             if policy.rule != _LONGEST:

@@ -207,6 +207,7 @@ def _tally_ladder(ladder: Ladder, totals: Floats, shift: int) -> None:
 def _backup(bellman: NetworkMap, values: Floats, result: Floats, sinks: Sinks) -> None:
     rules, work, ladder, phi = bellman.rules, bellman.work, bellman.ladder, bellman.renewal_probability
     empty, flush = len(bellman.patterns) - 1, len(bellman.bounds.counts)
+    plain = len(ladder.order) + len(sinks.band) + len(sinks.averages) == 0  # Only the value is wanted.
     _tabulate_admissions(bellman, values)
     for state in range(len(values)):
         total = 0.0
@@ -223,14 +224,15 @@ def _backup(bellman: NetworkMap, values: Floats, result: Floats, sinks: Sinks) -
             last, last_pattern = work.after[state, flush] - work.offers[row, empty], empty
             for pattern in range(empty - 1, -1, -1):
                 left = _served(bellman, state, event, pattern)
-                if work.after[left, bound] - work.offers[row, pattern] < best:
-                    best, best_pattern, best_left = (
-                        work.after[left, bound] - work.offers[row, pattern],
-                        pattern,
-                        left,
-                    )
-                if work.after[left, flush] - work.offers[row, pattern] < last:
-                    last, last_pattern = work.after[left, flush] - work.offers[row, pattern], pattern
+                offer = work.offers[row, pattern]
+                kept, flushed = work.after[left, bound] - offer, work.after[left, flush] - offer
+                if not plain:
+                    best_pattern, best_left = (pattern, left) if kept < best else (best_pattern, best_left)
+                    last_pattern = pattern if flushed < last else last_pattern
+                best, last = min(best, kept), min(last, flushed)
+            if plain:
+                total += probability * ((1 - phi) * best + phi * last)
+                continue
             for renewal in range(2):
                 column, cost, pattern = (flush, last, last_pattern) if renewal else (bound, best, best_pattern)
                 weight = probability * (phi if renewal else 1 - phi)

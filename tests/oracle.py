@@ -1,0 +1,213 @@
+"""The model in plain Python, and its optimum by brute force. Nothing here imports the product.
+
+A network is the dict that a network file holds, with every distribution as a list.
+"""
+
+import itertools
+import math
+
+import numpy as np
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.optimize import linprog
+
+
+class Plain:
+    def __init__(self, network):
+        self.phi, self.buffer = network["renewal_probability"], network.get("buffer", 1)
+        self.servers = network.get("servers", 1)
+        self.conflicts = {frozenset(pair) for pair in network.get("conflicts", [])}
+        delayed, stable = (
+            [queue for queue in network.get(kind, []) for _ in range(queue.get("count", 1))]
+            for kind in ("delay_queues", "stability_queues")
+        )
+        self.K, self.n = len(delayed), len(delayed) + len(stable)
+        self.limits = [
+            (k, kind, queue[kind])
+            for k, queue in enumerate(delayed)
+            for kind in ("max_backlog", "max_delay")
+            if kind in queue
+        ]
+        self.width = len(self.limits) + len(stable)
+        self.states = list(itertools.product(range(self.buffer + 1), repeat=self.K))
+        if "events" in network:
+            self.events = [
+                (row["probability"], tuple(row["arrivals"]), tuple(row["channels"])) for row in network["events"]
+            ]
+        else:
+            laws = [queue[key] for key in ("arrivals", "channel") for queue in delayed + stable]
+            laws = [law if isinstance(law, list) else [1 - law, law] for law in laws]
+            self.events = [
+                (math.prod(law[count] for law, count in zip(laws, row, strict=True)), row[: self.n], row[self.n :])
+                for row in itertools.product(*(range(len(law)) for law in laws))
+            ]
+
+    def read(self, observation):
+        """A, S, the renewal flag, z and Θ."""
+        n, counts = self.n, [int(value) for value in observation]
+        start = 2 * n + 1 + self.K
+        theta = list(observation[start : start + self.width])
+        return counts[:n], counts[n : 2 * n], bool(counts[2 * n]), tuple(counts[2 * n + 1 : start]), theta
+
+    def schedules(self, S, z):
+        able = [i for i in range(self.n) if S[i] and (i >= self.K or z[i])]
+        return [
+            served
+            for size in range(self.servers + 1)
+            for served in itertools.combinations(able, size)
+            if not any(frozenset(pair) in self.conflicts for pair in itertools.combinations(served, 2))
+        ]
+
+    def decisions(self, A, S, renewal, z):
+        """Every distinct feasible (queues served, drop counts)."""
+        ranges = [[0] if renewal else range(max(A[k] + z[k] - self.buffer, 0), A[k] + 1) for k in range(self.K)]
+        return list(itertools.product(self.schedules(S, z), itertools.product(*ranges)))
+
+    def vector(self, decision):
+        served, drops = decision
+        return [*(i + 1 for i in served), *[0] * (self.servers - len(served)), *drops]
+
+    def repaired(self, A, S, renewal, z, action):
+        served = []
+        for pick in action[: self.servers]:
+            if pick and tuple(sorted([*served, pick - 1])) in self.schedules(S, z):
+                served.append(pick - 1)
+        asked = action[self.servers :]
+        drops = [0 if renewal else min(max(asked[k], A[k] + z[k] - self.buffer, 0), A[k]) for k in range(self.K)]
+        return tuple(sorted(served)), tuple(drops)
+
+    def slot(self, A, S, renewal, z, decision):
+        """The next z, y₀, the costs and μ."""
+        served, drops = decision
+        mu = [(min(S[i], z[i]) if i < self.K else S[i]) * (i in served) for i in range(self.n)]
+        D = [z[k] - mu[k] + A[k] if renewal else drops[k] for k in range(self.K)]
+        y = [z[k] - (limit if kind == "max_backlog" else (A[k] - D[k]) * limit) for k, kind, limit in self.limits]
+        following = tuple(z[k] - mu[k] - D[k] + A[k] for k in range(self.K))
+        return following, sum(D), y + [A[i] - mu[i] for i in range(self.K, self.n)], mu
+
+    def real_packets(self, A, S, z, theta):
+        """What each queue holds, and what it would send."""
+        held = [*z, *(Q + arrived for Q, arrived in zip(theta[len(self.limits) :], A[self.K :], strict=True))]
+        return held, [min(pair) for pair in zip(held, S, strict=True)]
+
+    def greedy(self, observation, V, weights, J):
+        """The decisions that are best by the tie rule, short of its last step, the lowest number."""
+        A, S, renewal, z, theta = self.read(observation)
+        held, sent = self.real_packets(A, S, z, theta)
+        scored = {}
+        for decision in self.decisions(A, S, renewal, z):
+            following, drops, costs, _ = self.slot(A, S, renewal, z, decision)
+            cost = V * drops + np.dot(weights, costs) + (0 if renewal else J[self.states.index(following)])
+            scored[decision] = cost, (drops, -sum(sent[i] for i in decision[0]), -sum(held[i] for i in decision[0]))
+        least = min(cost for cost, _ in scored.values())
+        tied = {decision: rank for decision, (cost, rank) in scored.items() if cost <= least + 1e-7}
+        return [decision for decision, rank in tied.items() if rank == min(tied.values())]
+
+    def table(self, events=None):
+        """Rows of (state, chance, [(next state or None, [y₀, costs…]), …])."""
+        rows = []
+        for (state, z), (chance, A, S), renewal in itertools.product(
+            enumerate(self.states), events or self.events, (0, 1)
+        ):
+            outcomes = [self.slot(A, S, renewal, z, decision) for decision in self.decisions(A, S, renewal, z)]
+            options = [
+                (None if renewal else self.states.index(after), [y0, *costs]) for after, y0, costs, _ in outcomes
+            ]
+            rows.append((state, chance * (self.phi if renewal else 1 - self.phi), options))
+        return rows
+
+
+def backup(table, V, theta, J):
+    result = np.zeros(len(J))
+    for state, chance, options in table:
+        result[state] += chance * min(
+            np.dot([V, *theta], costs) + (0 if after is None else J[after]) for after, costs in options
+        )
+    return result
+
+
+def linear_program(table, slack=False):
+    """The least ȳ₀, or the slack, over the frequencies of every (z, event, action). None if infeasible.
+
+    A next state may also be a dict from states to probabilities.
+    """
+    states = 1 + max(state for state, _, _ in table)
+    count = sum(len(options) for _, _, options in table)
+    # Variables: the frequencies, then each state's probability, then the slack.
+    equal = sparse.lil_matrix((len(table) + states + 1, count + states + 1))
+    costs, column = [], 0
+    for row, (state, chance, options) in enumerate(table):
+        equal[row, count + state] = -chance
+        for after, values in options:
+            equal[row, column] = 1
+            for target, share in after.items() if isinstance(after, dict) else [(after or 0, 1)]:
+                equal[len(table) + target, column] += share
+            costs.append(values)
+            column += 1
+    for state in range(states):
+        equal[len(table) + state, count + state] = -1
+        equal[-1, count + state] = 1
+    costs = np.vstack([costs, np.zeros((states + 1, len(costs[0])))]).T
+    costs[1:, -1] = slack
+    result = linprog(
+        -np.eye(1, costs.shape[1], costs.shape[1] - 1)[0] if slack else costs[0],
+        A_ub=costs[1:],
+        b_ub=np.zeros(len(costs) - 1),
+        A_eq=equal.tocsr(),
+        b_eq=np.eye(1, equal.shape[0], equal.shape[0] - 1)[0],
+        bounds=[(0, None)] * (count + states) + [(None, None) if slack else (0, 0)],
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    return None if result.status == 2 else -result.fun if slack else result.fun
+
+
+def random_network(seed, K=None, N=None, servers=None, conflicts=None, joint=None):
+    """A small network. What is not given is drawn."""
+    draw = np.random.default_rng(seed)
+    K = int(draw.integers(3)) if K is None else K
+    N = int(draw.integers(K == 0, 4 - K)) if N is None else N
+    n = K + N
+    joint = draw.random() < 0.25 if joint is None else joint
+
+    def law(idle):
+        weights = np.array([idle, *draw.integers(0, 3, draw.integers(1, 3))], dtype=float)
+        weights[1] += weights[1:].sum() == 0
+        return (weights / weights.sum()).tolist()
+
+    def queue():
+        return {} if joint else {"arrivals": law(3 * n), "channel": law(draw.integers(3))}
+
+    limits = {"max_backlog": [0.3, 0.7, 1.5], "max_delay": [1.5, 2.5]}
+    network = {
+        "renewal_probability": float(draw.choice([0.03, 0.2, 0.6, 1.0], p=[0.4, 0.4, 0.1, 0.1])),
+        "buffer": int(draw.integers(1, 5 - K)),
+        "servers": int(draw.choice([1, 1, 2, 3])) if servers is None else servers,
+        "delay_queues": [
+            queue() | {key: float(draw.choice(values)) for key, values in limits.items() if draw.random() < 0.6}
+            for _ in range(K)
+        ],
+        "stability_queues": [queue() for _ in range(N)],
+        "conflicts": [list(pair) for pair in itertools.combinations(range(n), 2) if draw.random() < 0.3]
+        if conflicts is None
+        else conflicts,
+    }
+    if joint:
+        network["events"] = [
+            {
+                "probability": chance,
+                "arrivals": draw.choice(3, n, p=[0.65, 0.25, 0.1]).tolist(),
+                "channels": draw.integers(3, size=n).tolist(),
+            }
+            for chance in draw.dirichlet(np.full(6, 3.0)).tolist()
+        ]
+    return network
+
+
+networks = st.integers(0, 2**32).map(random_network)
+
+PAPER = {
+    "renewal_probability": 0.01,
+    "buffer": 10,
+    "delay_queues": [{"arrivals": 0.4, "channel": 0.5, "max_backlog": 1.5}],
+    "stability_queues": [{"arrivals": 0.2, "channel": 0.5, "count": 3}],
+}
