@@ -29,6 +29,8 @@ _SEPARATORS = ("\t", ";", ",", "|", _ONE_COLUMN, " ")
 _NUMBER = re.compile(r"[+-]?(\d{1,30}([.,]\d{0,30})?|[.,]\d{1,30})([eE][+-]?\d{1,3})?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"\+?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "inf", "-inf")
+_HEADER_WORD = re.compile(r"^\W*(# |(packet|count|arrival|channel))")
+_SHEET_ERROR = re.compile(r'"?#[A-Z/0]+[!?]')
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\b")
 
 
@@ -63,7 +65,7 @@ def _is_data(line: str) -> bool:
     """Whether a line holds values, good or bad, rather than a title or a header."""
     words = re.findall(r"[^\W\d]{2,}", line)
     missing = bool(line.strip()) and line.strip().strip('"').casefold() in _MISSING
-    return missing or (not words and bool(re.match(r'[\s"+\-−.,]*\d', line)))
+    return missing or bool(_SHEET_ERROR.match(line)) or (not words and bool(re.match(r'[\s"+\-−.,]*\d', line)))
 
 
 def _columns_in(head: list[str]) -> list[str]:
@@ -100,13 +102,19 @@ def _named_layout(head: list[str], column: str) -> _Layout:
 
 
 def _bare_layout(head: list[str]) -> _Layout:
-    skip = next((at for at, line in enumerate(head) if _is_data(line)), None)
-    above = [line for line in head[:skip] if line.strip()]
-    names = _columns_in(above[-1:] if skip is not None else above[:1])
-    if len(names) > 1 and (skip is None or re.search(r"[\t;,|]", head[skip])):
-        raise InputError(f"there are several columns. Name one, as in column = {checks.shown(names[-1])}.")
-    if skip is None:
+    """With no name to look for, the header is the line above the data, unless that may be a bad first count."""
+    first = next((at for at, line in enumerate(head) if _is_data(line) and line.strip() != '""'), None)
+    texts = [at for at, line in enumerate(head[:first]) if line.strip(' \t\n,;"')]
+    names = _columns_in([head[texts[0 if first is None else -1]]]) if texts else []
+    if len(names) > 1 and (first is None or re.search(r"[\t;,|]", head[first])):
+        raise InputError(f'there are several columns: {checks.shown(names)}. Name one, as in column = "packets".')
+    if first is None:
         raise InputError(f"there is no count in the first {HEAD_LINES} lines. Give a whole number for each slot.")
+    skip = texts[-1] + 1 if texts else 0
+    if skip - 2 in texts and not _HEADER_WORD.search(head[skip - 1].casefold()):
+        raise InputError(
+            f"line {skip}: {checks.shown(head[skip - 1].strip())} is not a count. If it is a header, set column."
+        )
     return _Layout(skip, _ONE_COLUMN, 0, 1)
 
 

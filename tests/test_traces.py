@@ -70,7 +70,9 @@ def test_a_csv_as_people_save_it_reads_like_a_clean_one(read, form):
     assert read(SAVED[form]) == COUNTS
 
 
-@pytest.mark.parametrize("head", ["", "packets\n", "Drive test, second run\n\npackets\n"])
+@pytest.mark.parametrize(
+    "head", ["", "packets\n", "Drive test, second run\n\nrate\n", 'Title\n""\nrate\n', "Title\npackets\n"]
+)
 def test_one_column_needs_no_name(read, head):
     assert read(head + "1\n0\n\n3.0\n12,0\n0\n", column=None) == COUNTS
 
@@ -81,6 +83,9 @@ def test_one_column_needs_no_name(read, head):
         ("t,packets\n0,1\n\n1,\n", "packets", "line 4: the count is missing"),
         ("t,packets\n0,1\n1\n", "packets", "line 3: the count is missing"),
         ('packets\n1\n""\n2\n', "packets", "line 3: the count is missing"),
+        ("packets\nabout 12\n2\n", None, "line 2: 'about 12' is not a count"),
+        ("#DIV/0!\n2\n", None, "line 1: '#DIV/0!' is not a count"),
+        ('packets\n""\n2\n', None, "line 2: the count is missing"),
         ("packets\nNA\n2\n", None, "line 2: the count is missing"),
         ("Title\nt;packets\n0;-1\n", "packets", "line 3: the count -1 is negative"),
         ("-1\n2\n", None, "line 1: the count -1 is negative"),
