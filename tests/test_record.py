@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mdpnet_agents import Contender, evaluate, record
-from mdpnet_env import Network, NetworkEnv
+from mdpnet_env import MDP, Network, NetworkEnv
 from mdpnet_env.errors import InputError
 
 TWO_SERVERS = Network.load("fading").replace(servers=2, renewal_probability=0.1)
@@ -82,6 +82,21 @@ def test_wrappers_change_what_the_agent_sees_but_not_what_is_recorded():
     run = record(Contender(lambda seen: 2 * int(seen.any()), {"reward": "penalty"}, [blank]), slots=100)
     assert run.observations.any() and not run.proposed_actions.any()
     assert np.array_equal(run.rewards, -run.penalties)
+
+
+def test_a_general_mdp_is_recorded_without_delays():
+    mdp = MDP(
+        states=range(3),
+        events={"calm": 0.5, "storm": 0.5},
+        actions=["stay", "move"],
+        renewal_probability=0.1,
+        transition=lambda state, event, action: (state + (action == "move")) % 3,
+        penalty=lambda state, event, action: state + 10 * (action == "move"),
+    )
+    run = record("ssp", mdp, slots=200, epsilon=0.5)
+    states = run.observations[:, -1]
+    assert np.array_equal(run.penalties, states + 10 * run.actions) and set(states) == {0, 1, 2}
+    assert run.delays == {} and run.drops.shape == (200, 0)
 
 
 def test_numpy_saves_it(tmp_path):

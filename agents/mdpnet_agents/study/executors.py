@@ -1,6 +1,7 @@
 """Where jobs run: in this process, in a local pool or on a Dask cluster. All hand out `concurrent.futures`."""
 
 import contextlib
+import logging
 import multiprocessing
 import multiprocessing.context
 import os
@@ -144,6 +145,8 @@ class Cluster(Workers):
         except ImportError:
             raise MissingExtraError.of("cluster", "--scheduler") from None
         self._dask: Any = distributed
+        # The client logs a traceback for each fault that `_connected` puts in words.
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         try:
             self._client = self._dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, RuntimeError) as error:

@@ -81,7 +81,7 @@ def _page(summary: Summary, ranked: report_plots.Ranked) -> str:
         along=[_image(plot) for plot in along[:MAX_PLOTS]],
         undrawn=sum(max(len(plots) - MAX_PLOTS, 0) for plots in (sections, along)),
         failures=summary.failures(),
-        weights=list(dict.fromkeys(f"{table.V:g}" for table in summary.tables)),
+        weights=list(dict.fromkeys(repr(table.V).removesuffix(".0") for table in summary.tables)),
         networks={label: _json(keys) for label, keys in summary.networks.items()},
         agents=_agents(summary),
     )

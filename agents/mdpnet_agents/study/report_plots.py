@@ -131,7 +131,7 @@ def _along(key: str, caption: str, ranked: Ranked) -> Plot:
         (key, x, _DROPS, _figure_of("adjusted_penalty")),
         (key, x, _WAITING, _figure_of("stability_backlog")),
     ]
-    return Plot(caption, lambda: _draw(series, panels))
+    return Plot(caption, lambda: _draw({name: points for name, points in series.items() if points}, panels))
 
 
 def parameter_plots(ranked: Ranked) -> Iterator[Plot]:
