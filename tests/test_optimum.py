@@ -57,12 +57,12 @@ def test_random_networks(network):
 
 
 def test_two_servers_a_conflict_and_correlated_events():
-    base = PAPER | {"buffer": 3, "stability_queues": [{"arrivals": 0.3, "channel": 0.5, "count": 2}]}
+    base = PAPER | {"buffer": 3, "stability_queues": [{"arrivals": 0.35, "channel": 0.5, "count": 2}]}
     values = [
         assert_matches_brute_force(base | extra)
-        for extra in ({"servers": 2}, {"servers": 2, "conflicts": [[0, 2]]}, {})
+        for extra in ({"servers": 2}, {"servers": 2, "conflicts": [[0, 1], [0, 2]]}, {})
     ]
-    assert values[0] < values[1] < values[2]
+    assert values[0] + 1e-3 < values[1] < values[2] - 1e-3
     assert assert_matches_brute_force(random_network(2, K=1, N=2, servers=1, joint=True)) > 0
 
 

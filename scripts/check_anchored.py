@@ -1,0 +1,92 @@
+"""Measures `anchored` under the full protocol: on the presets, with wrong models, and on random networks.
+
+Usage: python scripts/check_anchored.py [presets] [cost] [unseen]   (all by default)
+"""
+
+import sys
+
+import numpy as np
+
+from mdpnet_agents import InfeasibleError, evaluate, make_agent, optimum
+from mdpnet_agents.limit import drop_limit
+from mdpnet_env import Network
+
+PRESETS = ("paper", "delay", "two-flows", "fading", "crowded")
+UNSEEN_SEED = 1  # The constants were chosen on the presets and on the networks of seed 0.
+
+
+def line(label, row):
+    figures = f"adjusted {row.adjusted_penalty:.4f}  gap {row.gap:.4f}  ΣQ {row.stability_backlog:,.1f}"
+    return f"{label:<44}{row.verdict:<10}{figures}"
+
+
+def presets():
+    for name in ("anchored:stability_backlog=25", "anchored:stability_backlog=25,learn=true"):
+        print(line(name, evaluate(name)), flush=True)
+    for preset in PRESETS:
+        network = Network.load(preset)
+        agents = {"default": "anchored", "learn=true": "anchored:learn=true"}
+        agents |= {
+            f"model × {load}": make_agent("anchored", network, model=network.scaled(load)) for load in (0.8, 1.2)
+        }
+        for label, agent in agents.items():
+            print(line(f"{preset}, {label}", evaluate(agent, network)), flush=True)
+
+
+def cost():
+    """The backlog that ssp-exact needs on its way to the same drops."""
+    for preset in PRESETS:
+        for V in (1000, 3000, 10_000):
+            print(line(f"{preset}, ssp-exact, V = {V:,}", evaluate("ssp-exact", preset, V=V)), flush=True)
+
+
+def random_networks(seed, count):
+    """K ≤ 2 and N ≤ 8, with batch arrivals and multi-rate channels, and a slack of 0.02 at least."""
+    draw = np.random.default_rng(seed)
+
+    def law(mean):
+        if draw.random() < 0.6:
+            return min(mean, 0.95)
+        shares = draw.dirichlet(np.ones(draw.integers(2, 4)))
+        busy = min(mean / (shares @ np.arange(1, len(shares) + 1)), 0.95)
+        return [1 - busy, *(busy * shares)]
+
+    def limit():
+        return {"max_backlog": draw.uniform(0.5, 2)} if draw.random() < 0.6 else {"max_delay": draw.uniform(2, 6)}
+
+    while count:
+        K, N = draw.integers(1, 3), draw.integers(1, 9)
+        network = Network(
+            delay_queues=[
+                {"arrivals": law(draw.uniform(0.2, 0.6) / K), "channel": law(draw.uniform(0.4, 1.1)), **limit()}
+                for _ in range(K)
+            ],
+            stability_queues=[
+                {"arrivals": law(draw.uniform(0.3, 0.9) / N), "channel": law(draw.uniform(0.3, 1))} for _ in range(N)
+            ],
+            renewal_probability=draw.choice([0.005, 0.01, 0.03]),
+            buffer=draw.integers(3, 9),
+        )
+        try:
+            if optimum(network).slack >= 0.02:
+                count -= 1
+                yield network
+        except InfeasibleError:
+            continue
+
+
+def unseen():
+    for number, network in enumerate(random_networks(UNSEEN_SEED, 30)):
+        row, best = evaluate("anchored", network), optimum(network)
+        text = line(f"network {number}, slack {best.slack:.3f}", row)
+        if row.gap > 0.005:
+            limit = drop_limit(network, row.stability_backlog)
+            text += f"  no policy has a gap under {limit.penalty[0] - best.value:.4f}" if limit.pooled else ""
+        print(text, flush=True)
+
+
+PARTS = {"presets": presets, "cost": cost, "unseen": unseen}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
