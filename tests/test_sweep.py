@@ -169,6 +169,19 @@ def test_a_file_that_is_not_listed_cannot_be_read_behind_the_hash(study, monkeyp
     assert "step.txt" in error and "key files" in error
 
 
+def test_an_installed_module_is_hashed_and_must_match_on_the_worker(tmp_path, monkeypatch):
+    (module := tmp_path / "site-packages" / "installed_agent.py").parent.mkdir()
+    module.write_text("def act(_): return 2")
+    monkeypatch.syspath_prepend(module.parent)
+    study = write_study(tmp_path / "study", networks=["paper"], agents=["installed_agent:act"], seeds=[1])
+    packed = work.pack(next(read_grid(study).runs()), {})
+    for action, source in ((2, "def act(_): return 2"), (4, "def act(seen): return 4")):
+        module.write_text(source)
+        assert sweep(study).ran == 1
+        assert table(study).reward[0] == evaluate(lambda _, action=action: action, slots=300, seeds=[1]).reward
+    assert "installed_agent is missing or differs" in work.perform(packed).error
+
+
 @pytest.mark.parametrize("writes", [0, 2, 4])
 def test_a_full_disk_is_a_clear_error_and_spoils_nothing(study, monkeypatch, writes):
     out, room = study.parent / "out", iter(range(writes))

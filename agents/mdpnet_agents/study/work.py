@@ -101,7 +101,7 @@ def _unpacked(policy: Policy, scratch: str | None) -> Iterator[None]:
 
 
 def _load(run: Run, policy: Policy, trial: Trial) -> tuple[list[Contender], list[str]]:
-    """The policy, and the warnings that loading it gave."""
+    """The policy, and mdpnet's warnings about it."""
     agent: Any = policy.name
     with _WARNINGS, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -111,7 +111,7 @@ def _load(run: Run, policy: Policy, trial: Trial) -> tuple[list[Contender], list
         loaded = policies_of(agent, trial.problem, run.V)
     if len(loaded) > 1:
         raise InputError(f"{policy.name} holds {len(loaded)} policies. List them in the study, as agent = [...].")
-    own = [one for one in caught if issubclass(one.category, UserWarning) and "site-packages" not in one.filename]
+    own = [one for one in caught if issubclass(one.category, UserWarning) and "mdpnet_agents" in one.filename]
     return loaded, list(dict.fromkeys(re.sub(f"^{TRAINED} ", "It ", str(one.message)) for one in own))
 
 
