@@ -187,7 +187,7 @@ def test_hiding_packets_does_not_pay():
 
 
 def test_an_infeasible_network_still_runs_and_says_so():
-    table = compare(["longest-queue"], OVERLOADED, slots=10**5, seeds=2)
+    table = compare(["priority"], OVERLOADED, slots=10**5, seeds=2)
     row = table.rows[0]
     assert (table.optimum, table.feasible, row.gap, row.verdict) == (None, False, None, "growing")
     assert "infeasible" in str(table) and "one drop" in " ".join(str(table).split())
@@ -232,7 +232,7 @@ def test_names_stay_text_in_csv_and_on_a_terminal():
         ({}, {}, "no agent"),
         ({"a": 3}, {}, "3 is no agent"),
         ({"a": lambda observation: 99}, {}, "outside the action space"),
-        ({"a": lambda: make_agent("ssp", "fading")}, {}, "own observation of 11 numbers"),
+        ({"a": lambda: make_agent("ssp", "fading")}, {}, r"Discrete\(12\), but the environment.s is Discrete\(10\)"),
     ],
 )
 def test_bad_input(agents, arguments, message):

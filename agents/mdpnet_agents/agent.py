@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
 
 from mdpnet_agents.problem import Problem
 from mdpnet_env import checks, dynamics
@@ -14,6 +15,7 @@ from mdpnet_env.arrays import Floats, Ints
 from mdpnet_env.dynamics import Layout
 from mdpnet_env.errors import InputError
 from mdpnet_env.jit import kernel
+from mdpnet_env.task import action_space
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,10 @@ class BuiltInAgent(ABC):
     @abstractmethod
     def new_policy(self) -> Any:
         """The argument of `act` for one run, with an empty memory and scratch space of its own."""
+
+    @property
+    def action_space(self) -> Space[Any]:
+        return action_space(self.setting.problem.dynamics, self.setting.multi)
 
     def stochastic(self) -> "BuiltInAgent":
         """The agent as it acts with `deterministic=False`."""

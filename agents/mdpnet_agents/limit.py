@@ -30,6 +30,8 @@ from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network_dynamics import NetworkDynamics
 from mdpnet_env.tabulation import Tabulated
 
+__all__ = ["Limit", "drop_limit"]
+
 MAX_CHOICES = 40_000  # States × events × feasible actions, before Q multiplies them.
 MAX_STEP = 32  # The most packets by which the pooled queue can move in a slot.
 _GAP = 1e-5
