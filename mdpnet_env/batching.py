@@ -43,11 +43,11 @@ Results: TypeAlias = tuple[Floats, Floats, Floats, Ints, Flags]
 @kernel
 def inside(limits: Ints, asked: Ints) -> bool:
     """Whether every member's action, a stretch of `asked` as long as `limits`, lies in the space."""
-    outside = False
+    outside = 0
     for component in range(len(limits)):
         for at in range(component, len(asked), len(limits)):
-            outside |= np.uint64(asked[np.uint64(at)]) >= np.uint64(limits[component])
-    return not outside
+            outside += int(np.uint64(asked[np.uint64(at)]) >= np.uint64(limits[component]))
+    return outside == 0
 
 
 @inline

@@ -39,7 +39,8 @@ class NetworkEnv(TaskView, gym.Env[Floats, Any]):
     `z`, `theta` and `network`. The task never terminates.
 
     ## Info
-    `penalty`, `costs`, `action` (as carried out), `repaired` and `action_mask`. A reset gives the mask only.
+    `penalty`, `costs`, `action` (as carried out), `repaired` and `action_mask`. After a reset, all but
+    the mask are zero.
 
     `mask="work-conserving"` narrows the mask to actions that waste no server, and `strict=True` raises
     on an infeasible action. docs/environment.md has the details.
@@ -112,7 +113,15 @@ class NetworkEnv(TaskView, gym.Env[Floats, Any]):
         self._begin(self._key, task.random_start, given, self._observation, self._mask)
         if self.render_mode is not None:
             self._show(Scene(0, self._observation.copy(), None, None))
-        return self._observation.copy(), {"action_mask": self._mask.copy()}
+        # Libraries that store infos, such as Minari and TorchRL, need the keys that a step has.
+        info = {
+            "penalty": 0.0,
+            "costs": np.zeros_like(self._costs),
+            "action": 0 if self._flat_actions else np.zeros_like(self._run.action),
+            "repaired": False,
+            "action_mask": self._mask.copy(),
+        }
+        return self._observation.copy(), info
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         kind = type(action)

@@ -37,10 +37,10 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
     return _MODES[checks.choice("autoreset_mode", mode, _MODES)]
 
 
-def _only(infos: dict[str, Any], keys: Sequence[str], present: Flags) -> dict[str, Any]:
-    """These infos as Gymnasium batches them when only some members have them: zero elsewhere, with `_key` flags."""
+def _only(infos: dict[str, Any], present: Flags) -> dict[str, Any]:
+    """The infos as Gymnasium batches them when only some members have any: zero elsewhere, with `_key` flags."""
     kept: dict[str, Any] = {}
-    for key in keys if present.any() else ():
+    for key in (*_SLOT_INFOS, "action_mask"):
         kept[key], kept[f"_{key}"] = infos[key].copy(), present.copy()
         kept[key][~present] = 0
     return kept
@@ -81,7 +81,8 @@ class NetworkVectorEnv(TaskView, VectorEnv[Floats, Any, Array]):
         if task.render_mode is not None:
             checks.choice("render_mode for a vector environment", task.render_mode, self.metadata["render_modes"])
         self.render_mode = task.render_mode
-        self.metadata = {**self.metadata, "autoreset_mode": _autoreset_mode(autoreset_mode)}
+        self.autoreset_mode = _autoreset_mode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         unlimited = max_episode_steps in (None, -1)
         horizon = 2**62 if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
         self.single_observation_space, self.single_action_space = task.observation_space, task.action_space
@@ -150,7 +151,9 @@ class NetworkVectorEnv(TaskView, VectorEnv[Floats, Any, Array]):
         self._task.dynamics = self._dynamics[0]
         super().reset(seed=seeds[0])
         self._begin(members, given)
-        return self._runs.observations.copy(), _only({"action_mask": self._runs.masks}, ["action_mask"], chosen)
+        infos = self._infos(self._new_results())
+        self._show_reset(infos, chosen)
+        return self._runs.observations.copy(), _only(infos, chosen)
 
     def step(self, actions: Any) -> tuple[Floats, Floats, Flags, Flags, dict[str, Any]]:
         calls, runs = self._calls or self._bind(), self._runs
@@ -158,29 +161,19 @@ class NetworkVectorEnv(TaskView, VectorEnv[Floats, Any, Array]):
         if self.render_mode is not None:
             self._seen = runs.observations.copy()
         rested = runs.ended.copy() if self._resting else None
-        rewards, penalties, costs, flat_actions, flags = out = self._new_results()
+        rewards, _, _, _, flags = out = self._new_results()
         ended = 0
         for step in calls.step:
             ended += step(asked, out)
-        infos = {
-            "penalty": penalties,
-            "_penalty": flags[3],
-            "costs": costs,
-            "_costs": flags[4],
-            "action": runs.actions.copy() if self._task.options.multi else flat_actions,
-            "_action": flags[5],
-            "repaired": flags[batching.REPAIRED],
-            "_repaired": flags[6],
-        }
+        infos = self._infos(out)
         if rested is not None:
             rewards[rested] = 0
-            infos = _only(infos, _SLOT_INFOS, ~rested)
             self._begin(np.flatnonzero(rested).tolist())
+            self._show_reset(infos, rested)
         if ended:
             self._resting = True
-            if self.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP:
-                infos = self._finish(infos)
-        infos["action_mask"], infos["_action_mask"] = runs.masks.copy(), flags[7]
+            if self.autoreset_mode is AutoresetMode.SAME_STEP:
+                self._finish(infos)
         return runs.observations.copy(), rewards, flags[batching.TERMINATED], flags[batching.TRUNCATED], infos
 
     def render(self) -> tuple[Any, ...] | None:
@@ -212,6 +205,7 @@ class NetworkVectorEnv(TaskView, VectorEnv[Floats, Any, Array]):
     def _read(self, actions: Any, calls: _Calls) -> Ints:
         """The actions as one flat array, once it is certain that all can be carried out."""
         usual = type(actions) is np.ndarray and actions.dtype == np.int64 and actions.shape == self.action_space.shape
+        asked: Ints
         if not (usual and calls.inside(asked := actions.ravel())):
             asked = self._task.read_actions(actions, (self.num_envs,)).ravel()
         for check in calls.check:
@@ -249,17 +243,37 @@ class NetworkVectorEnv(TaskView, VectorEnv[Floats, Any, Array]):
         runs.ended[members] = False
         self._resting = bool(runs.ended.any())
 
-    def _finish(self, infos: dict[str, Any]) -> dict[str, Any]:
+    def _infos(self, out: batching.Results) -> dict[str, Any]:
+        _, penalties, costs, flat_actions, flags = out
+        return {
+            "penalty": penalties,
+            "_penalty": flags[3],
+            "costs": costs,
+            "_costs": flags[4],
+            "action": self._runs.actions.copy() if self._task.options.multi else flat_actions,
+            "_action": flags[5],
+            "repaired": flags[batching.REPAIRED],
+            "_repaired": flags[6],
+            "action_mask": self._runs.masks.copy(),
+            "_action_mask": flags[7],
+        }
+
+    def _show_reset(self, infos: dict[str, Any], begun: Flags) -> None:
+        """Give the members that have just begun the infos of a reset."""
+        for key in _SLOT_INFOS:
+            infos[key][begun] = 0
+        infos["action_mask"][begun] = self._runs.masks[begun]
+
+    def _finish(self, infos: dict[str, Any]) -> None:
         """Begin the episodes that have just ended again, and move their last slot to `final_obs` and `final_info`."""
         ended = self._runs.ended.copy()
         members = np.flatnonzero(ended).tolist()
         last = np.full(self.num_envs, None, dtype=object)
         for member in members:
             last[member] = self._runs.observations[member].copy()
-        info = _only({**infos, "action_mask": self._runs.masks}, [*_SLOT_INFOS, "action_mask"], ended)
+        infos.update(final_obs=last, _final_obs=ended, final_info=_only(infos, ended), _final_info=ended.copy())
         self._begin(members)
-        final = {"final_obs": last, "_final_obs": ended, "final_info": info, "_final_info": ended.copy()}
-        return {**_only(infos, _SLOT_INFOS, ~ended), **final}
+        self._show_reset(infos, ended)
 
 
 class FrameVectorEnv(NetworkVectorEnv):

@@ -41,7 +41,10 @@ def cost():
 
 
 def random_networks(seed, count):
-    """K ≤ 2 and N ≤ 8, with batch arrivals and multi-rate channels, and a slack of 0.02 at least."""
+    """K ≤ 2 and N ≤ 8, with batch arrivals and multi-rate channels, and a slack of 0.02 at least.
+
+    Only networks whose stability queues have a price are kept. Most others are easy for any sensible scheduler.
+    """
     draw = np.random.default_rng(seed)
 
     def law(mean):
@@ -68,15 +71,16 @@ def random_networks(seed, count):
             buffer=draw.integers(3, 9),
         )
         try:
-            if optimum(network).slack >= 0.02:
-                count -= 1
-                yield network
+            best = optimum(network)
         except InfeasibleError:
             continue
+        if best.slack >= 0.02 and best.duals[-N:].max() >= 0.05:
+            count -= 1
+            yield network
 
 
 def unseen():
-    for number, network in enumerate(random_networks(UNSEEN_SEED, 30)):
+    for number, network in enumerate(random_networks(UNSEEN_SEED, 20)):
         row, best = evaluate("anchored", network), optimum(network)
         text = line(f"network {number}, slack {best.slack:.3f}", row)
         if row.gap > 0.005:

@@ -70,12 +70,13 @@ def test_spaces_and_names_of_the_paper_network():
 
 def test_episodes_truncate_at_ten_thousand_slots_and_info_types_never_vary():
     env = paper()
-    env.reset(seed=0)
+    first = env.reset(seed=0)[1]
     steps = [env.step(slot % 10) for slot in range(10_000)]
     assert [slot for slot, step in enumerate(steps) if step[2] or step[3]] == [9999]
     assert not steps[-1][2]
     kinds = {(type(step[1]), *map(type, step[4].values())) for step in steps}
     assert kinds == {(float, float, np.ndarray, int, bool, np.ndarray)}
+    assert [(key, type(value)) for key, value in first.items()] == [(k, type(v)) for k, v in steps[0][4].items()]
     assert steps[0][4]["action_mask"].dtype == np.int8
 
 

@@ -45,6 +45,7 @@ def both(name, members, mode, **arguments):
     arguments["max_episode_steps"] = 13
     native = gym.make_vec(name, members, autoreset_mode=mode, **arguments)
     assert type(native).__module__.startswith("mdpnet_env") and native.metadata["autoreset_mode"] is mode
+    assert native.autoreset_mode is mode  # TorchRL reads it here.
     return native, SyncVectorEnv([lambda: gym.make(name, **arguments)] * members, autoreset_mode=mode)
 
 

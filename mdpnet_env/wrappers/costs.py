@@ -53,6 +53,10 @@ class ScalarCost(Aid):
         super().__init__(env, weights=plain(weights))
         self.weights = _weights(self._task, weights)
 
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        return observation, {**info, "cost": 0.0}
+
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         return observation, reward, terminated, truncated, {**info, "cost": float(info["costs"] @ self.weights)}
@@ -65,14 +69,17 @@ class VectorScalarCost(VectorAid):
         super().__init__(env)
         self.weights = _weights(self._task, weights)
 
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observations, infos = self.env.reset(seed=seed, options=options)
+        return observations, self._with_cost(infos)
+
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, rewards, terminated, truncated, infos = self.env.step(actions)
         return observations, rewards, terminated, truncated, self._with_cost(infos)
 
     def _with_cost(self, infos: dict[str, Any]) -> dict[str, Any]:
         infos = dict(infos)
-        if "costs" in infos:
-            infos["cost"], infos["_cost"] = infos["costs"] @ self.weights, infos["_costs"].copy()
+        infos["cost"], infos["_cost"] = infos["costs"] @ self.weights, infos["_costs"].copy()
         if "final_info" in infos:
             infos["final_info"] = self._with_cost(infos["final_info"])
         return infos

@@ -71,8 +71,9 @@ class SB3VecEnv(VecEnv):
         infos = _by_member({**batched, "TimeLimit.truncated": truncated & ~terminated}, self.num_envs)
         for member in np.flatnonzero(ended).tolist():
             info = infos[member]
-            self.reset_infos[member] = {"action_mask": info["action_mask"]}
-            info.update(info.pop("final_info"), terminal_observation=info.pop("final_obs"))
+            last = info.pop("final_info")
+            self.reset_infos[member] = {key: info[key] for key in last if key in info}
+            info.update(last, terminal_observation=info.pop("final_obs"))
         return observations, rewards.astype(np.float32), ended, infos
 
     def action_masks(self) -> np.ndarray[Any, Any]:
