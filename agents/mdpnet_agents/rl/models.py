@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.vector import VectorEnv
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 from torch import nn
@@ -16,6 +17,7 @@ from mdpnet_agents.policies import shipped
 from mdpnet_agents.policies.folder import ALGORITHMS, Design, read_policy
 from mdpnet_agents.registry import DEFAULT_V
 from mdpnet_agents.rl.adapter import SB3VecEnv
+from mdpnet_agents.rl.frames import QuietFrames
 from mdpnet_agents.rl.settings import settings_of
 from mdpnet_agents.rl.sharing import MaskableSharedPolicy, SharedPolicy
 from mdpnet_env import FrameVectorEnv, NetworkVectorEnv, checks
@@ -37,13 +39,14 @@ def stream_seed(seed: int, stage: int) -> int:
 def _environment(design: Design, network: Any, settings: dict[str, Any]) -> SB3VecEnv:
     card = design.card
     mask = "feasible" if card.mask == "none" else card.mask
-    arguments = {"V": card.V, "actions": card.actions, "mask": mask, "autoreset_mode": "same-step"}
-    if card.algorithm != "neural-ssp":
-        arguments.update(
-            start="random", max_episode_steps=settings["episode_slots"], virtual_weight=settings["virtual_weight"]
-        )
-    kind: Any = FrameVectorEnv if card.algorithm == "neural-ssp" else NetworkVectorEnv
-    scaled = VectorScaledReward(kind(settings["envs"], network, **arguments), settings["reward_clip"])
+    arguments: dict[str, Any] = {"V": card.V, "actions": card.actions, "mask": mask, "autoreset_mode": "same-step"}
+    envs: VectorEnv[Any, Any, Any]
+    if card.algorithm == "neural-ssp":
+        envs = QuietFrames(FrameVectorEnv(settings["envs"], network, **arguments))
+    else:
+        arguments.update(max_episode_steps=settings["episode_slots"], virtual_weight=settings["virtual_weight"])
+        envs = NetworkVectorEnv(settings["envs"], network, start="random", **arguments)
+    scaled = VectorScaledReward(envs, settings["reward_clip"])
     return SB3VecEnv(VectorBoundedFeatures(scaled, card.feature_scale))
 
 

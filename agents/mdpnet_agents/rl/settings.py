@@ -54,7 +54,16 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "exploration_final_eps": 0.05,
     },
     # A frame's cost credits service to an empty queue, so its best policy is not work-conserving.
-    "neural-ssp": {**_PPO, "mask": "feasible", "gamma": 0.97},
+    "neural-ssp": {
+        **_PPO,
+        "mask": "feasible",
+        "gamma": 0.997,  # Renewals discount already. More makes serving a delay queue look worth too little.
+        "gae_lambda": 0.85,
+        "n_steps": 64,
+        "batch_size": 2048,
+        "n_epochs": 3,
+        "ent_coef": 0.05,
+    },
 }
 STEPS = {"ppo": 2_000_000, "maskable-ppo": 2_000_000, "dqn": 1_000_000, "neural-ssp": 2_000_000}
 
