@@ -53,9 +53,9 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def read_document(path: Path, what: str) -> dict[str, Any]:
+def read_document(path: Path, what: str, limit: int = MAX_DOCUMENT_BYTES) -> dict[str, Any]:
     """The table in a TOML or JSON file. The content tells which, since no TOML file opens with a brace."""
-    text = decode(read_bytes(path, what, MAX_DOCUMENT_BYTES))
+    text = decode(read_bytes(path, what, limit))
     is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
     try:
         table = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
