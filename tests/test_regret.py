@@ -80,6 +80,8 @@ def test_every_form_of_one_policy_costs_the_same():
 
     forms = [
         Model(),
+        lambda env: flat,
+        Contender(lambda seen: flat(seen) * (seen[6:].tolist() == [3, 8, 3, 8]), {"reward": "frame"}),
         lambda observation: np.eye(6)[flat(observation)],
         Contender(lambda observation: divmod(flat(observation), 2), {"actions": "multi"}),
         Contender(lambda seen: flat(seen + 1), wrappers=[BoundedFeatures]),
@@ -104,7 +106,7 @@ def test_the_callers_agent_keeps_its_memory():
         (lambda observation: 6, [1, 2], "outside the action space"),
         (lambda observation: np.full(6, 0.5), [1, 2], "sum to 1"),
         (["random", "priority"], [1, 2], "one policy"),
-        (3, [1, 2], "is no policy"),
+        (3, [1, 2], "is no agent"),
     ],
 )
 def test_bad_input_is_named(policy, theta, message):

@@ -64,7 +64,7 @@ def _describe(space: gym.Space[Any]) -> str:
     return f"Box of shape {space.shape}" if isinstance(space, gym.spaces.Box) else str(space)
 
 
-def check_spaces(agent: Any, env: gym.Env[Any, Any]) -> None:
+def _check_spaces(agent: Any, env: gym.Env[Any, Any]) -> None:
     for name in ("observation_space", "action_space"):
         own, given = getattr(agent, name, None), getattr(env, name)
         if isinstance(own, gym.Space) and _form(own) != _form(given):
@@ -76,13 +76,28 @@ def check_spaces(agent: Any, env: gym.Env[Any, Any]) -> None:
             )
 
 
+def arguments_for(truth: Dynamics, contender: Contender, V: float) -> dict[str, Any]:
+    """The arguments of the environment that the contender expects."""
+    multi = isinstance(getattr(contender.agent, "action_space", None), gym.spaces.MultiDiscrete)
+    form = "multi" if multi or flat_action_count(truth) > MAX_FLAT_ACTIONS else "discrete"
+    return {"V": V, "actions": form, **env_arguments(contender)}
+
+
+def made_for(agent: Any, env: gym.Env[Any, Any], seed: int) -> Any:
+    """The agent, or what it makes if it is a factory, once that is known to fit the environment."""
+    if not is_model(agent) and callable(agent) and (wanted := factory_arguments(agent)) is not None:
+        available = {"env": env, "seed": seed}
+        agent = agent(**{name: available[name] for name in wanted})
+    if not is_model(agent) and not callable(agent):
+        raise InputError(f"{checks.shown(agent)} is no agent: it has no predict method and is not a function.")
+    _check_spaces(agent, env)
+    return agent
+
+
 class _Driver:
     """Calls one agent: a model, on a batch or on one observation, or a function of one observation."""
 
     def __init__(self, agent: Any, envs: list[gym.Env[Any, Any]], batched: bool, deterministic: bool) -> None:
-        if not is_model(agent) and not callable(agent):
-            raise InputError(f"{checks.shown(agent)} is no agent: it has no predict method and is not a function.")
-        check_spaces(agent, envs[0])
         self.batched, self.is_model = batched, is_model(agent)
         self.call: Callable[..., Any] = agent.predict if self.is_model else agent
         self.observe: Callable[..., Any] | None = getattr(agent, "observe", None)
@@ -133,10 +148,7 @@ class Loop:
     def __init__(
         self, truth: Dynamics, contender: Contender, V: float, seeds: Sequence[int], deterministic: bool
     ) -> None:
-        form = "multi" if flat_action_count(truth) > MAX_FLAT_ACTIONS else "discrete"
-        if isinstance(getattr(contender.agent, "action_space", None), gym.spaces.MultiDiscrete):
-            form = "multi"
-        arguments = {"V": V, "actions": form, **env_arguments(contender)}
+        arguments = arguments_for(truth, contender, V)
         self._bases = [AuditedEnv(truth, **arguments) for _ in seeds]
         self.books = [base.books for base in self._bases]
         self._envs: list[gym.Env[Any, Any]] = list(self._bases)
@@ -145,12 +157,8 @@ class Loop:
         if any(env.unwrapped is not base for env, base in zip(self._envs, self._bases, strict=True)):
             raise InputError("A wrapper must wrap the environment that it is given, not make its own.")
 
-        agent = contender.agent
-        batched = is_model(agent)
-        if not batched and callable(agent) and (wanted := factory_arguments(agent)) is not None:
-            available = {"env": self._envs[0], "seed": seeds[0]}
-            agent = agent(**{name: available[name] for name in wanted})
-        self._driver = _Driver(agent, self._envs, batched, deterministic)
+        agent = made_for(contender.agent, self._envs[0], seeds[0])
+        self._driver = _Driver(agent, self._envs, is_model(contender.agent), deterministic)
         self.observation = self._driver.gather(
             [env.reset(seed=seed)[0] for env, seed in zip(self._envs, seeds, strict=True)]
         )

@@ -25,7 +25,7 @@ from mdpnet_agents.heuristics import RandomAgent
 from mdpnet_agents.loading import problem_of
 from mdpnet_agents.network_problem import NetworkProblem
 from mdpnet_agents.ssp.frame import Frame
-from mdpnet_env import FrameEnv, checks
+from mdpnet_env import NetworkEnv, checks
 from mdpnet_env.arrays import Array, Floats, Ints
 from mdpnet_env.errors import InputError
 from mdpnet_env.task import Task, task_of
@@ -48,47 +48,51 @@ def _uniform(observation: Any, action_masks: Array) -> Floats:
     return chances
 
 
+def _views(env: gym.Env[Any, Any]) -> list[Callable[[Any], Any]]:
+    """What the wrappers do to an observation, innermost first."""
+    views: list[Callable[[Any], Any]] = []
+    while isinstance(env, gym.Wrapper):
+        if isinstance(env, gym.ObservationWrapper):
+            views.insert(0, env.observation)
+        elif isinstance(env, gym.ActionWrapper) or env.observation_space != env.env.observation_space:
+            raise InputError(f"frame_regret cannot see through {type(env).__name__}. Pass a function that does.")
+        env = env.env
+    return views
+
+
 class _Asker:
     """Asks a policy what it does on each of a batch of observations, as if each were the first of a run."""
 
     def __init__(self, problem: NetworkProblem, policy: Contender, V: float) -> None:
-        agent, given = policy.agent, contenders.env_arguments(policy)
-        if isinstance(agent, RandomAgent):
-            agent, given = _uniform, {}
-        elif isinstance(agent, BuiltInAgent):
-            agent = copy.copy(agent)  # The caller's keeps its memory.
-            agent.reset()
-        elif isinstance(getattr(agent, "action_space", None), gym.spaces.MultiDiscrete):
-            given.setdefault("actions", "multi")
-        arguments = {"V": V, **{key: given[key] for key in ("V", "actions", "mask") if key in given}}
-        env: gym.Env[Any, Any] = FrameEnv(problem.dynamics, **arguments)
-        self._views: list[Callable[[Any], Any]] = []
+        if isinstance(policy.agent, RandomAgent):
+            policy = Contender(_uniform)
+        env: gym.Env[Any, Any] = NetworkEnv(problem.dynamics, **loop.arguments_for(problem.dynamics, policy, V))
         for wrapper in policy.wrappers:
             env = wrapper(env)
-        loop.check_spaces(agent, env)
-        self.task = task_of(env)
-        while isinstance(env, gym.Wrapper):
-            if isinstance(env, gym.ObservationWrapper):
-                self._views.insert(0, env.observation)
-            elif isinstance(env, gym.ActionWrapper) or env.observation_space != env.env.observation_space:
-                raise InputError(f"frame_regret cannot see through {type(env).__name__}. Pass a function that does.")
-            env = env.env
-        if not contenders.is_model(agent) and not callable(agent):
-            raise InputError(f"{checks.shown(agent)} is no policy: it has no predict method and is not a function.")
-        self._agent = agent
+        self.task, self._views, agent = task_of(env), _views(env), policy.agent
+        self._batched = contenders.is_model(agent)
+        if isinstance(agent, BuiltInAgent):
+            agent = copy.copy(agent)  # The caller's keeps its memory.
+            agent.reset()
+        self._agent = loop.made_for(agent, env, seed=0)
+        self._call = self._agent.predict if contenders.is_model(self._agent) else self._agent
+        self._accepted = contenders.parameters(self._call)
 
     def answers(self, observations: Floats, masks: Array) -> Array:
-        seen: list[Any] = list(observations.copy())
+        # With reward="frame" the frozen Θ follows, and here that is Θ again.
+        frozen = observations[:, self.task.dynamics.layout.theta :]
+        seen: list[Any] = list(np.hstack([observations, frozen])[:, : self.task.size])
         for view in self._views:
             seen = [view(one) for one in seen]
-        call = self._agent.predict if contenders.is_model(self._agent) else self._agent
-        accepted = contenders.parameters(call)
-        if call is self._agent:
-            extras = [{"action_masks": mask} if "action_masks" in accepted else {} for mask in masks]
-            return np.array([call(one, **extra) for one, extra in zip(seen, extras, strict=True)])
-        offered = {"action_masks": masks, "episode_start": np.ones(len(seen), dtype=np.bool_), "deterministic": True}
-        batch = contenders.normaliser_of(self._agent)(loop.stack(seen))
-        return np.asarray(call(batch, **{key: value for key, value in offered.items() if key in accepted})[0])
+        if self._batched:
+            return np.asarray(self._ask(loop.stack(seen), masks, len(seen)))
+        return np.array([self._ask(one, mask, 1) for one, mask in zip(seen, masks, strict=True)])
+
+    def _ask(self, seen: Any, masks: Array, count: int) -> Any:
+        offered = {"action_masks": masks, "episode_start": np.ones(count, dtype=np.bool_), "deterministic": True}
+        options = {key: value for key, value in offered.items() if key in self._accepted}
+        answer = self._call(contenders.normaliser_of(self._agent)(seen), **options)
+        return answer if self._call is self._agent else answer[0]
 
 
 def _choices(task: Task, answers: Array, count: int) -> tuple[Ints, Ints, Floats]:
@@ -123,7 +127,7 @@ def _cost(problem: NetworkProblem, asker: _Asker, V: float, theta: Floats) -> fl
 def frame_regret(policy: Any, theta: Any, network: Any = "paper", *, V: float = registry.DEFAULT_V) -> FrameRegret:
     """A policy's exact expected frame cost at the weights Θ = (X, Q), beside the least possible.
 
-    `policy` is a name, a model, a function of the observation or a `Contender`, as in `evaluate`. It is asked
+    `policy` is a name, a model, a function, a factory or a `Contender`, as in `evaluate`. It is asked
     once about every z and Ω, each time as on the first slot of a run, and with `deterministic=True`. To randomise,
     it may return a probability for each flat action. `"random"` is exactly uniform over the feasible actions.
     """
@@ -131,11 +135,10 @@ def frame_regret(policy: Any, theta: Any, network: Any = "paper", *, V: float = 
     if not isinstance(problem, NetworkProblem):
         raise InputError("frame_regret takes networks only. For a general MDP, average episodes of mdpnet/Frame-v0.")
     policies = policies_of(policy, problem, V)
-    if len(policies) != 1 or theta is None:
-        raise InputError("frame_regret takes one policy and one theta. Call it once for each.")
-    asker = _Asker(problem, policies[0], V)
-    weights = asker.task.read_reset({"theta": theta})[1][problem.dynamics.layout.theta :]
-    cost = _cost(problem, asker, V, weights)
+    if len(policies) != 1:
+        raise InputError("frame_regret takes one policy. Call it once for each.")
+    weights = checks.reals("theta", theta, len(problem.dynamics.cost_names))
+    cost = _cost(problem, _Asker(problem, policies[0], V), V, weights)
     frame = Frame(problem, problem.exact_map(), banded=True)
     frame.weigh(V, weights)
     frame.solve()

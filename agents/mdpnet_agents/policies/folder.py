@@ -13,7 +13,7 @@ from mdpnet_agents.policies import storage
 from mdpnet_agents.policies.architecture import MAX_DEPTH, MAX_WEIGHTS, MAX_WIDTH, Architecture
 from mdpnet_env import checks, documents
 from mdpnet_env.arrays import Array
-from mdpnet_env.errors import InputError, MissingFileError
+from mdpnet_env.errors import InputError, MissingFileError, TooLargeError
 from mdpnet_env.network import Network
 from mdpnet_env.task import Task
 from mdpnet_env.wrappers.features import feature_table
@@ -21,6 +21,7 @@ from mdpnet_env.wrappers.features import feature_table
 FORMAT = 1
 CARD, WEIGHTS = "policy.json", "weights.npz"
 ALGORITHMS = ("ppo", "maskable-ppo", "dqn", "neural-ssp")
+MAX_CARD_BYTES = 2**28  # It holds the network's traces.
 _RESTORE = "Copy the folder again, or train into a new one."
 
 _Count = Annotated[int, Field(ge=0)]
@@ -85,7 +86,7 @@ def read_card(folder: Path) -> Card:
     path = folder / CARD
     if not path.is_file():
         raise MissingFileError(f"{folder} is no training folder: it has no {CARD}. Name the --out of mdpnet train.")
-    table = documents.read_document(path, "policy file")
+    table = documents.read_document(path, "policy file", MAX_CARD_BYTES)
     if (version := table.get("format")) != FORMAT:
         cure = "Upgrade mdpnet." if isinstance(version, int) and version > FORMAT else _RESTORE
         raise InputError(f"{path} has the format {checks.shown(version)}, but this version reads {FORMAT}. {cure}")
@@ -96,8 +97,15 @@ def read_card(folder: Path) -> Card:
 
 
 def write_card(folder: Path, card: Card) -> None:
+    """A line for each field, since full indentation would give a line to each slot of a trace."""
+    lines = ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in card)
+    data = f"{{\n{lines}\n}}\n".encode()
+    if len(data) > MAX_CARD_BYTES:
+        raise TooLargeError(
+            f"{CARD} would have {len(data):,} bytes; the limit is {MAX_CARD_BYTES:,}. Shorten the traces."
+        )
     with storage.replacing(folder / CARD) as file:
-        file.write(json.dumps(card.model_dump(), indent=2).encode() + b"\n")
+        file.write(data)
 
 
 def read_policy(folder: Path) -> SavedPolicy:

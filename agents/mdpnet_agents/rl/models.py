@@ -27,7 +27,7 @@ from mdpnet_env.wrappers import VectorBoundedFeatures, VectorScaledReward
 # The other settings are the model's own arguments.
 _OURS = {
     *("width", "depth", "embedding", "actions", "mask"),
-    *("envs", "episode_slots", "virtual_weight", "reward_clip", "checkpoint_steps"),
+    *("envs", "episode_slots", "virtual_weight", "reward_clip", "checkpoint_steps", "final_ent_coef"),
 }
 
 
@@ -107,4 +107,6 @@ def load(policy: str | os.PathLike[str], network: Any, seed: int) -> Any:
         model.q_net_target.load_state_dict(model.q_net.state_dict())
         model.exploration_initial_eps = model.exploration_rate = least = model.exploration_final_eps
         model.exploration_schedule = lambda _: least
+    else:
+        model.ent_coef = settings_of(design.card)["final_ent_coef"]
     return model

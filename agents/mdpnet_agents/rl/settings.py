@@ -32,7 +32,8 @@ _PPO = {
     "n_epochs": 2,
     "gae_lambda": 0.4,
     "clip_range": 0.2,
-    "ent_coef": 0.02,
+    "ent_coef": 0.3,  # An untrained policy lets X explode, so it soon drops everything. Only exploring leads back.
+    "final_ent_coef": 0.01,
     "vf_coef": 0.5,
 }
 DEFAULTS: dict[str, dict[str, Any]] = {
@@ -63,9 +64,10 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "batch_size": 2048,
         "n_epochs": 3,
         "ent_coef": 0.05,
+        "final_ent_coef": 0.05,
     },
 }
-STEPS = {"ppo": 2_000_000, "maskable-ppo": 2_000_000, "dqn": 1_000_000, "neural-ssp": 2_000_000}
+STEPS = {"ppo": 1_500_000, "maskable-ppo": 1_500_000, "dqn": 1_000_000, "neural-ssp": 2_000_000}
 
 
 def _whole(least: int, most: int) -> Callable[[str, Any], int]:
@@ -91,7 +93,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("gamma", "gae_lambda", "exploration_final_eps"), _real(0, 1)),
     **dict.fromkeys(("learning_rate", "exploration_fraction"), _real(1e-9, 1)),
     **dict.fromkeys(("reward_clip", "max_grad_norm", "clip_range"), _real(1e-6, 1e9)),
-    **dict.fromkeys(("virtual_weight", "ent_coef", "vf_coef"), _real(0, 1e9)),
+    **dict.fromkeys(("virtual_weight", "ent_coef", "final_ent_coef", "vf_coef"), _real(0, 1e9)),
 }
 
 

@@ -26,6 +26,7 @@ from mdpnet_agents.rl.settings import round_up
 from mdpnet_env.errors import InputError
 
 LAST_RATE = 0.02  # The learning rate falls in a straight line, to this share of its first value.
+EXPLORING = 0.6  # The share of a run after which the entropy bonus has its final weight.
 _LIBRARIES = ("mdpnet", "gymnasium", "numpy", "torch", "stable-baselines3", "sb3-contrib")
 _GLOBAL_GENERATORS = threading.Lock()  # stable-baselines3 draws from them, so threads must take turns.
 
@@ -79,6 +80,9 @@ def _schedule(model: Any, card: Card) -> None:
 
 def _train_stage(model: Any, card: Card, progress: Callable[[float], None] | None) -> None:
     length = round_up(card.settings["checkpoint_steps"], card.settings)
+    if not isinstance(model, DQN):  # The library has no schedule for this, so it moves a stage at a time.
+        ends = card.settings["ent_coef"], card.settings["final_ent_coef"]
+        model.ent_coef = float(np.interp(model.num_timesteps, (0, EXPLORING * card.steps), ends))
     with _torch_alone():
         model.set_random_seed(models.stream_seed(card.seed, 1 + model.num_timesteps // length))
         model._last_obs = None  # So that `learn` resets the environments.
