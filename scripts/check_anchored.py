@@ -12,7 +12,7 @@ from mdpnet_agents.limit import drop_limit
 from mdpnet_env import Network
 
 PRESETS = ("paper", "delay", "two-flows", "fading", "crowded")
-UNSEEN_SEED = 1  # The constants were chosen on the presets and on the networks of seed 0.
+UNSEEN_SEED = 2  # The rule and its constants were chosen on the presets and on the networks of seeds 0 and 1.
 
 
 def line(label, row):
@@ -85,7 +85,9 @@ def unseen():
         text = line(f"network {number}, slack {best.slack:.3f}", row)
         if row.gap > 0.005:
             limit = drop_limit(network, row.stability_backlog)
-            text += f"  no policy has a gap under {limit.penalty[0] - best.value:.4f}" if limit.pooled else ""
+            text += f"  (limit {limit.penalty[0] - best.value:.4f})" if limit.pooled else ""
+            longer = evaluate(f"anchored:stability_backlog={4 * row.stability_backlog}", network)
+            text += "\n" + line("    with four times the backlog", longer)
         print(text, flush=True)
 
 

@@ -37,6 +37,20 @@ def test_a_model_with_zero_duals_or_none_does_not_cost_stability():
         assert row.verdict == "ok" and row.stability_backlog < 60
 
 
+def test_prices_do_not_swing_under_a_long_delay_limit():
+    network = PAPER | {
+        "buffer": 7,
+        "delay_queues": [{"arrivals": [0.766, 0.122, 0.088, 0.024], "channel": 0.87, "max_delay": 5.8}],
+        "stability_queues": [
+            {"arrivals": 0.27, "channel": 0.62},
+            {"arrivals": 0.255, "channel": 0.55},
+            {"arrivals": [0.905, 0.031, 0.009, 0.055], "channel": 0.7},
+        ],
+    }
+    row = evaluate("anchored", network, seeds=2)
+    assert row.verdict == "ok" and row.gap <= 0.005
+
+
 def test_a_learner_is_told_nothing_but_the_spaces():
     other = PAPER | {
         "delay_queues": [{"arrivals": 0, "channel": 1, "max_backlog": 1.5}],
@@ -58,7 +72,7 @@ def test_a_limits_price_follows_the_true_cost_when_actions_are_overridden():
         observation, *_, info = env.step(0)
         costs.append(info["costs"][0])
     price = agent.predict(observation)[1].policies[0].prices[0]
-    assert price == pytest.approx(optimum("delay").duals[0] + 3e-5 * sum(costs))
+    assert price == pytest.approx(optimum("delay").duals[0] + 3e-5 / (1 + 3 / 4) * sum(costs))
 
 
 def test_the_reference_limit():

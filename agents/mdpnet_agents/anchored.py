@@ -1,16 +1,20 @@
 """Drift-plus-penalty anchored at the optimum's prices.
 
-The paper's queues must climb to V times the duals before their weights are right. Here V = 1, and each
-weight is a price that starts at its dual, so the queues need only supply a correction. With q the aim for
-one stability queue, `stability_backlog` / N, each slot does
+The paper's queues must climb to V times the duals before their weights are right. Here V = 1, and each weight is a
+price that starts at its dual, so the queues need only supply a correction. With q the aim for one stability queue,
+`stability_backlog` / N, each slot does
 
-    a ← max(0, a + PRICE_RATE·(Q/q − 1))      for a stability queue's price,
-    x ← max(0, x + LIMIT_RATE·y)              for a limit's price,
+    x ← max(0, x + LIMIT_RATE·y/(1 + W/4))      for a limit's price, with W its max_delay or else 0,
+    a ← max(0, r·a + PRICE_RATE·(Q/q − 1))      for a stability queue's price,
 
-and takes the greedy step with the weights x and max(0, a + GAIN·((Q + A)/q − 1)), paid for real packets only.
-Prices and weights both grow without limit with the queues, so a wrong model does not cost stability. No
-constant scales with the duals, which may be zero. J follows the prices by one step of policy iteration every
-UPDATE_EVERY slots.
+and takes the greedy step with the weights x and max(0, a + GAIN·((Q + A)/q − 1)), paid for real packets only. J follows
+the prices by one step of policy iteration every UPDATE_EVERY slots.
+
+A delay limit's price also raises the price of a drop, 1 + x·W. Left alone, that admits more packets and so raises x
+again, and the prices swing. Hence the smaller step, and r, the factor by which the mean price of a drop just changed.
+
+Prices and weights both grow without limit with the queues, so a wrong model does not cost stability. No constant scales
+with the duals, which may be zero.
 """
 
 import contextlib
@@ -55,15 +59,20 @@ class AnchoredPolicy(NamedTuple):
 def _update_prices(policy: AnchoredPolicy, observation: Floats) -> None:
     rules, prices = policy.bellman.rules, policy.prices
     limits = len(rules.limits)
+    drop_prices = old_drop_prices = float(max(rules.delay_count, 1))  # Summed over the delay queues.
     for index in range(limits):
+        delay = rules.limits[index]["delay"]
+        old_drop_prices += prices[index] * delay
         # X shows the true y even if the action was overridden, except where it stopped at zero.
         now, before = observation[rules.layout.theta + index], policy.virtual[index]
         cost = now - before if now > 0 else min(policy.expected[index], -before)
-        prices[index] = max(prices[index] + LIMIT_RATE * cost * (policy.clock[0] > 0), 0.0)
+        if policy.clock[0] > 0:
+            prices[index] = max(prices[index] + LIMIT_RATE / (1 + delay / 4) * cost, 0.0)
+        drop_prices += prices[index] * delay
         policy.weights[index], policy.virtual[index] = prices[index], now
     for index in range(limits, len(prices)):
         excess = observation[rules.layout.theta + index] / policy.aim - 1
-        prices[index] = max(prices[index] + PRICE_RATE * excess, 0.0)
+        prices[index] = max(prices[index] * (drop_prices / old_drop_prices) + PRICE_RATE * excess, 0.0)
         waiting = slot.waiting(rules, observation, index - limits + rules.delay_count)
         policy.weights[index] = max(prices[index] + GAIN * (waiting / policy.aim - 1), 0.0)
 
