@@ -43,7 +43,7 @@ def _font(size: int, face: str = "DejaVuSans") -> ImageFont.FreeTypeFont | Image
     spec = importlib.util.find_spec("matplotlib")
     path = Path((spec and spec.origin) or "").parent / "mpl-data" / "fonts" / "ttf" / f"{face}.ttf"
     try:
-        return ImageFont.truetype(path if path.exists() else path.name, size)
+        return ImageFont.truetype(str(path) if path.exists() else path.name, size)
     except OSError:
         return ImageFont.load_default(size)
 

@@ -41,7 +41,8 @@ def assert_same(ours, theirs):
     elif theirs is None:
         assert ours is None
     else:
-        np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12, strict=True)
+        assert (np.shape(ours), np.asarray(ours).dtype) == (np.shape(theirs), np.asarray(theirs).dtype)
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12)
 
 
 def test_features_follow_their_formula():

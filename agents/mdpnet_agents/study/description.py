@@ -145,7 +145,7 @@ class Study(_Table):
     V: _Reals = (registry.DEFAULT_V,)
     seeds: Annotated[tuple[int, ...], BeforeValidator(seed_list)] = tuple(seed_list(5))
     slots: Annotated[int, BeforeValidator(lambda value: checks.whole("it", value, 1, MAX_SLOTS))] = 10**6
-    baseline: Annotated[str, BeforeValidator(_text)] | None = None
+    baseline: Annotated[str, BeforeValidator(lambda value: _text(value))] | None = None
     deterministic: Annotated[bool, BeforeValidator(lambda value: checks.flag("it", value))] = True
 
     @model_validator(mode="after")
