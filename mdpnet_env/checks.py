@@ -43,12 +43,16 @@ def choice(name: str, value: object, known: Collection[str]) -> str:
     return value
 
 
+def _not_a_number(value: object) -> str:
+    return f"the text {shown(value)}" if isinstance(value, str) else shown(value)
+
+
 def real(name: str, value: object, least: float = 0.0, most: float = MAX_REAL) -> float:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number: float = value  # type: ignore[assignment]
         if least <= number <= most:
             return float(number)
-    raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {shown(value)}.")
+    raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {_not_a_number(value)}.")
 
 
 def whole(name: str, value: object, least: int = 0, most: int = 2**53) -> int:
@@ -57,7 +61,7 @@ def whole(name: str, value: object, least: int = 0, most: int = 2**53) -> int:
         number: float = value  # type: ignore[assignment]
         if least <= number <= most and number == int(number):
             return int(number)
-    raise InputError(f"{name} must be a whole number from {least:,} to {most:,}, not {shown(value)}.")
+    raise InputError(f"{name} must be a whole number from {least:,} to {most:,}, not {_not_a_number(value)}.")
 
 
 def reals(name: str, value: object, length: int, least: float = 0.0, most: float = MAX_REAL) -> Floats:

@@ -1,6 +1,7 @@
 """Reading users' TOML and JSON files, and wording what is wrong in them."""
 
 import codecs
+import functools
 import json
 import os
 import tomllib
@@ -57,8 +58,12 @@ def read_document(path: Path, what: str, limit: int = MAX_DOCUMENT_BYTES) -> dic
     """The table in a TOML or JSON file. The content tells which, since no TOML file opens with a brace."""
     text = decode(read_bytes(path, what, limit))
     is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
+    parse = functools.partial(json.loads, object_pairs_hook=_without_repeats) if is_json else tomllib.loads
     try:
-        table = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+        try:
+            table = parse(text)
+        except ValueError:  # Text copied from a web page often has spaces that only look like spaces.
+            table = parse(text.replace("\N{NO-BREAK SPACE}", " "))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}.") from None
     if not isinstance(table, dict):

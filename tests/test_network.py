@@ -69,6 +69,11 @@ def test_scaling_multiplies_mean_arrivals_and_keeps_channels_and_spaces(source, 
     assert NetworkEnv(scaled).observation_space == NetworkEnv(network).observation_space
 
 
+def test_no_break_spaces_from_a_web_page_are_spaces(tmp_path):
+    (tmp_path / "a.toml").write_text(TEXT.replace(" ", "\N{NO-BREAK SPACE}"), encoding="utf-8")
+    assert Network.load(tmp_path / "a.toml") == Network.load("paper")
+
+
 def test_a_load_that_cannot_be_reached_is_refused():
     with pytest.raises(ValueError, match=r"load 3 needs a probability above 1. The most is 2.5"):
         Network.load("paper").scaled(3)
@@ -92,7 +97,7 @@ def test_files_as_people_save_them(tmp_path, encoding, name, newline):
         (with_queue(arrivals=[1.5, -0.5]), r"P\(0\) must be a number from 0 to 1"),
         (with_queue(arrivals=2), "For several packets a slot, list"),
         (with_queue(arrivals=True), "not True"),
-        (with_queue(arrivals="0.4"), "not '0.4'"),
+        (with_queue(arrivals="0.4"), "not the text '0.4'"),
         (with_queue(arrivals=None), "arrivals: this key is missing"),
         (with_queue(max_backlg=1), "unknown key 'max_backlg'. Did you mean 'max_backlog'"),
         (with_queue(count=10**12), "count: .* 4,096"),
