@@ -21,8 +21,8 @@ class Layers(NamedTuple):
     """Linear layers with a ReLU between each two."""
 
     widths: Ints  # (layers + 1,), or empty for no layers.
-    weights: Array  # float32. For each layer its bias, and then a row for each input.
-    units: Array  # (layers + 1, the greatest width) float32: the input and each layer's output.
+    weights: Array  # float32, a layer after another, in the order that `_run` or `_run_batch` reads.
+    units: Array  # (layers + 1, the greatest width × the batch) float32: the input and each layer's output.
 
 
 class Wiring(NamedTuple):
@@ -53,24 +53,57 @@ class NeuralPolicy(NamedTuple):
     memory: Ints
 
 
+@inline
+def _combine(outputs: Array, count: int, factors: Array, sources: int, rows: Array) -> None:
+    """Add `factors[i]` times row i, for each source in turn. The rows have `count` numbers and lie end to end."""
+    # Four at a time, in the same order, save most of the loads and stores of the outputs.
+    for source in range(0, sources - 3, 4):
+        a, b, c, d = factors[source], factors[source + 1], factors[source + 2], factors[source + 3]
+        first, second = rows[source * count :], rows[(source + 1) * count :]
+        third, fourth = rows[(source + 2) * count :], rows[(source + 3) * count :]
+        for at in range(count):
+            outputs[at] = outputs[at] + a * first[at] + b * second[at] + c * third[at] + d * fourth[at]
+    for source in range(sources - sources % 4, sources):
+        factor, row = factors[source], rows[source * count :]
+        for at in range(count):
+            outputs[at] += factor * row[at]
+
+
+@inline
+def _rectify(units: Array, count: int) -> None:
+    for at in range(count):
+        units[at] = max(units[at], np.float32(0))
+
+
 @routine
 def _run(layers: Layers) -> None:
+    """One input, with the loops over units. A layer's weights are its bias, and then a row for each input."""
     at, last = 0, len(layers.widths) - 2
     for layer in range(last + 1):
-        count, inputs, outputs = layers.widths[layer + 1], layers.units[layer], layers.units[layer + 1]
-        row = layers.weights[at:]
+        sources, count, outputs = layers.widths[layer], layers.widths[layer + 1], layers.units[layer + 1]
+        bias = layers.weights[at:]
         for unit in range(count):
-            outputs[unit] = row[unit]
-        at += count
-        for source in range(layers.widths[layer]):
-            value, row = inputs[source], layers.weights[at:]
-            if value != 0:
-                for unit in range(count):
-                    outputs[unit] += value * row[unit]
-            at += count
+            outputs[unit] = bias[unit]
+        _combine(outputs, count, layers.units[layer], sources, layers.weights[at + count :])
         if layer < last:
-            for unit in range(count):
-                outputs[unit] = max(outputs[unit], np.float32(0))
+            _rectify(outputs, count)
+        at += count * (1 + sources)
+
+
+@routine
+def _run_batch(layers: Layers, batch: int) -> None:
+    """Many inputs to narrow layers, with the loops over the batch. Each unit has its bias and then its weights."""
+    at, last = 0, len(layers.widths) - 2
+    for layer in range(last + 1):
+        sources, count = layers.widths[layer], layers.widths[layer + 1]
+        for unit in range(count):
+            outputs, bias = layers.units[layer + 1, unit * batch :], layers.weights[at]
+            for member in range(batch):
+                outputs[member] = bias
+            _combine(outputs, batch, layers.weights[at + 1 :], sources, layers.units[layer])
+            at += 1 + sources
+        if layer < last:
+            _rectify(layers.units[layer + 1], count * batch)
 
 
 @inline
@@ -83,20 +116,19 @@ def _feature(wiring: Wiring, seen: Floats, index: int) -> float:
 def _pool_queues(policy: NeuralPolicy) -> None:
     """Put the mean and the maximum of the embeddings among the actor's inputs, and the scores in the logits."""
     wiring, units, size = policy.wiring, policy.queue.units, policy.queue.widths[1]
-    pooled = policy.actor.units[0, len(wiring.direct) :]
-    for unit in range(2 * size):
-        pooled[unit] = 0
-    for queue in range(len(wiring.queues)):
+    count, pooled = len(wiring.queues), policy.actor.units[0, len(wiring.direct) :]
+    for queue in range(count):
         for own in range(wiring.queues.shape[1]):
-            units[0, own] = _feature(wiring, policy.seen, wiring.queues[queue, own])
-        _run(policy.queue)
-        for unit in range(size):
-            pooled[unit] += units[1, unit]
-            pooled[size + unit] = max(pooled[size + unit], units[1, unit])
-        for server in range(len(wiring.scored)):
-            policy.logits[wiring.scored[server, queue]] = units[2, 0]
+            units[0, own * count + queue] = _feature(wiring, policy.seen, wiring.queues[queue, own])
+    _run_batch(policy.queue, count)
     for unit in range(size):
-        pooled[unit] /= len(wiring.queues)
+        total, most, embedded = np.float32(0), np.float32(0), units[1, unit * count :]
+        for queue in range(count):
+            total, most = total + embedded[queue], max(most, embedded[queue])
+        pooled[unit], pooled[size + unit] = total / count, most
+    for server in range(len(wiring.scored)):
+        for queue in range(count):
+            policy.logits[wiring.scored[server, queue]] = units[2, queue]
 
 
 @inline

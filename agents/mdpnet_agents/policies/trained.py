@@ -19,8 +19,10 @@ def _layers(saved: SavedPolicy, part: str) -> Layers:
     chunks = [np.zeros(0, dtype=np.float32)]
     widths = [inputs for _, inputs in shapes.values()][:1] + [outputs for outputs, _ in shapes.values()]
     for name in shapes:
-        chunks += [saved.weights[f"{name}.bias"], saved.weights[f"{name}.weight"].T.ravel()]
-    units = np.zeros((len(widths), max(widths, default=0)), dtype=np.float32)
+        by_unit = np.column_stack([saved.weights[f"{name}.bias"], saved.weights[f"{name}.weight"]])
+        chunks.append((by_unit if part == "queue" else by_unit.T).ravel())
+    batch = len(saved.design.architecture.queues) if part == "queue" else 1
+    units = np.zeros((len(widths), max(widths, default=0) * batch), dtype=np.float32)
     return Layers(np.array(widths, dtype=np.int64), np.concatenate(chunks), units)
 
 
