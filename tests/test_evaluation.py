@@ -179,6 +179,11 @@ def test_verdicts_and_ranking_on_the_paper_network(full):
     assert [full[name].unbeaten for name in ("longest-queue", "round-robin", "max-weight")] == [True, False, False]
 
 
+@pytest.mark.parametrize("preset", ["delay", "two-flows", "fading", "crowded"])
+def test_a_starved_queue_is_seen_on_every_preset(preset):
+    assert evaluate("priority", preset, slots=10**5).verdict == "growing"
+
+
 def test_hiding_packets_does_not_pay():
     row = evaluate(lambda observation: 2, slots=10**5, seeds=1)
     starver = evaluate(lambda observation: 2 + int(observation[9] >= 3), slots=10**5, seeds=1)

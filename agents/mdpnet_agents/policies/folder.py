@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from mdpnet_agents.files import write_atomically
 from mdpnet_agents.policies import storage
 from mdpnet_agents.policies.architecture import MAX_DEPTH, MAX_WEIGHTS, MAX_WIDTH, Architecture
 from mdpnet_env import checks, documents
@@ -104,8 +105,7 @@ def write_card(folder: Path, card: Card) -> None:
         raise TooLargeError(
             f"{CARD} would have {len(data):,} bytes; the limit is {MAX_CARD_BYTES:,}. Shorten the traces."
         )
-    with storage.replacing(folder / CARD) as file:
-        file.write(data)
+    write_atomically(folder / CARD, data)
 
 
 def read_policy(folder: Path) -> SavedPolicy:

@@ -1,43 +1,23 @@
-"""Files that are written whole or not at all, and archives of plain arrays, which run no code when read."""
+"""Archives of plain arrays, which run no code when read."""
 
-import contextlib
 import io
-import os
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
+from mdpnet_agents.files import write_atomically
 from mdpnet_env.arrays import Array
 from mdpnet_env.documents import read_bytes
 from mdpnet_env.errors import InputError, TooLargeError
 
-PARTIAL = ".partial"
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once it is complete. The caller must be the folder's only writer."""
-    partial = path.with_name(path.name + PARTIAL)
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Mend that and run the same command again.") from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-
 
 def write_arrays(path: Path, arrays: Mapping[str, Array]) -> None:
-    with replacing(path) as file:
-        np.savez(file, **arrays)  # type: ignore[arg-type]
+    archive = io.BytesIO()
+    np.savez(archive, **arrays)  # type: ignore[arg-type]
+    write_atomically(path, archive.getvalue())
 
 
 def read_arrays(path: Path, what: str, limit: int, cure: str) -> dict[str, Array]:

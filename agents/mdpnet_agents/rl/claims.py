@@ -7,7 +7,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from mdpnet_agents.policies import storage
+from mdpnet_agents.files import UNFINISHED
 from mdpnet_agents.policies.folder import CARD, Card, read_card, read_policy, write_card
 from mdpnet_env import checks
 from mdpnet_env.errors import InputError
@@ -35,7 +35,7 @@ def _check_same_run(folder: Path, found: Card, wanted: Card) -> None:
 
 
 def _check_unused(folder: Path) -> None:
-    others = sorted(path.name for path in folder.iterdir() if path.name not in (LOCK, CARD + storage.PARTIAL))
+    others = sorted(path.name for path in folder.iterdir() if path.name != LOCK and not path.name.endswith(UNFINISHED))
     if others and CARD not in others:
         raise InputError(f"{folder} holds {checks.shown(others)} and is no training folder. Choose a new or empty one.")
 
@@ -53,6 +53,8 @@ def claim(folder: Path, card: Card) -> Iterator[bool]:
     except OSError as error:
         raise InputError(f"Cannot train into {folder}: {error.strerror}. Name a folder that can be written.") from None
     try:
+        for draft in folder.glob(f".*{UNFINISHED}"):  # Left by a run that was killed while it wrote.
+            draft.unlink()
         if not (folder / CARD).exists():
             write_card(folder, card)
         found = read_card(folder)

@@ -9,9 +9,9 @@ from typing import Any
 from PIL import Image
 
 from mdpnet_agents.evaluation.running import Progress
+from mdpnet_agents.files import write_atomically
 from mdpnet_agents.loading import problem_of
 from mdpnet_agents.recording import action_vectors, record
-from mdpnet_agents.study.files import write_atomically
 from mdpnet_env import checks
 from mdpnet_env.arrays import Array
 from mdpnet_env.dynamics import Scene

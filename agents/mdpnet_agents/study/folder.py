@@ -12,7 +12,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from mdpnet_agents.study import files
+from mdpnet_agents import files
 from mdpnet_agents.study.jobs import digest_of, file_digests
 from mdpnet_env import documents
 from mdpnet_env.errors import InputError

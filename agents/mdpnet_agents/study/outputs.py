@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mdpnet_agents.evaluation import tables
+from mdpnet_agents.files import write_atomically
 from mdpnet_agents.study import plotting
 from mdpnet_env.errors import InputError
 
@@ -28,4 +29,4 @@ def save_figure(figure: Any, records: Sequence[Mapping[str, Any]], *paths: Path)
     """The figure at each path, and its data as CSV beside the first."""
     for path in paths:
         plotting.save(figure, path)
-    paths[0].with_suffix(".csv").write_text(tables.csv_text(records), encoding="utf-8")
+    write_atomically(paths[0].with_suffix(".csv"), tables.csv_text(records).encode())

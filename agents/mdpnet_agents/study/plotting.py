@@ -10,6 +10,7 @@ import matplotlib
 from cycler import cycler
 from matplotlib.figure import Figure
 
+from mdpnet_agents.files import write_atomically
 from mdpnet_env.text import printable
 
 COLUMN_WIDTH = 3.5  # Inches, as in a two-column paper.
@@ -68,4 +69,4 @@ def encode(figure: Figure, kind: str) -> bytes:
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
     """Write the figure in the format that the path's suffix names."""
     path = Path(path)
-    path.write_bytes(encode(figure, path.suffix.removeprefix(".").lower()))
+    write_atomically(path, encode(figure, path.suffix.removeprefix(".").lower()))

@@ -10,8 +10,8 @@ import jinja2
 
 from mdpnet_agents.evaluation import results, tables
 from mdpnet_agents.evaluation.results import Comparison, Result
+from mdpnet_agents.files import write_atomically
 from mdpnet_agents.study import markup, plotting, report_plots
-from mdpnet_agents.study.files import write_atomically
 from mdpnet_agents.study.summary import Summary, read_summary
 from mdpnet_env.text import printable
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from mdpnet_agents.evaluation.running import Progress, core_count
+from mdpnet_agents.files import write_atomically
 from mdpnet_agents.study import executors, work
-from mdpnet_agents.study.files import write_atomically
 from mdpnet_agents.study.folder import RESULTS, SUMMARY, Folder, seal
 from mdpnet_agents.study.grid import Grid, read_grid
 from mdpnet_agents.study.jobs import Job, Run, Training
