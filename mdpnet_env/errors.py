@@ -13,6 +13,13 @@ class TooLargeError(InputError):
     """A problem past a size limit, refused before its memory is taken."""
 
 
+class UnsolvedError(InputError):
+    """A problem so badly conditioned that no answer could be certified."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} Bring the costs and limits to similar sizes, or raise the renewal probability."
+
+
 class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 

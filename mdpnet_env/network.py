@@ -26,6 +26,7 @@ from mdpnet_env.sources import Source, Trace
 
 PRESETS = ("paper", "delay", "two-flows", "fading", "crowded")
 MAX_QUEUES = 4096
+MAX_PROBABILITIES = 10**6  # In the distributions of all the queues together.
 MAX_BUFFER = 10**6
 MAX_SERVERS = 64
 MAX_LIMIT = 1e6
@@ -175,6 +176,7 @@ def _kinds(network: Network) -> list[tuple[str, tuple[Queue, ...]]]:
 
 
 def _check_sources(network: Network) -> None:
+    listed = 0
     for kind, queues in _kinds(network):
         for index, queue in enumerate(queues):
             for key in ("arrivals", "channel"):
@@ -183,6 +185,12 @@ def _check_sources(network: Network) -> None:
                     raise InputError(f"{kind}[{index}].{key}: events gives this already. Remove one of them.")
                 if not given and not network.events:
                     raise InputError(f"{kind}[{index}].{key}: this key is missing. Add it, as in {key} = 0.5.")
+                listed += queue.count * len(sources.distribution(getattr(queue, key))) if given else 0
+    if listed > MAX_PROBABILITIES:
+        raise InputError(
+            f"the queues' distributions have {listed:,} entries in all; the limit is {MAX_PROBABILITIES:,}. "
+            "Use fewer queues, or count packets in larger units."
+        )
 
 
 def _check_events(events: tuple[Event, ...], count: int) -> None:

@@ -12,7 +12,7 @@ from mdpnet_agents.limit import drop_limit
 from mdpnet_env import Network
 
 PRESETS = ("paper", "delay", "two-flows", "fading", "crowded")
-UNSEEN_SEED = 2  # The rule and its constants were chosen on the presets and on the networks of seeds 0 and 1.
+UNSEEN_SEED = 3  # The rule and its constants were chosen on the presets and on the networks of seeds 0 to 2.
 
 
 def line(label, row):

@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import itertools
 import pickle
 
 import gymnasium as gym
@@ -245,6 +246,16 @@ def test_fuzzed_names(head, tail):
     except InputError:
         return
     assert agent.predict(np.zeros(14))[0] == 0
+
+
+def test_queues_without_conflicts_do_not_multiply_the_search():
+    network = {
+        "renewal_probability": 0.1,
+        "servers": 40,
+        "stability_queues": [{"arrivals": 0.5, "channel": 1, "count": 80}],
+        "conflicts": list(itertools.combinations(range(20), 2)),
+    }
+    assert all(sum(0 < pick <= 20 for pick in action) <= 1 for action in decisions(network, "max-weight", 1000)[1])
 
 
 def test_tables_are_refused_at_large_K_and_heuristics_still_run():

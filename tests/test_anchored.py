@@ -51,6 +51,12 @@ def test_prices_do_not_swing_under_a_long_delay_limit():
     assert row.verdict == "ok" and row.gap <= 0.005
 
 
+def test_the_backlog_goes_to_the_queue_that_needs_it():
+    queues = [{"arrivals": 0.45, "channel": 0.5}, {"arrivals": 0.01, "channel": 0.9, "count": 4}]
+    row = evaluate("anchored", PAPER | {"stability_queues": queues}, seeds=2)
+    assert row.verdict == "ok" and row.gap <= 0.005 and 30 < row.stability_backlog < 55
+
+
 def test_a_learner_is_told_nothing_but_the_spaces():
     other = PAPER | {
         "delay_queues": [{"arrivals": 0, "channel": 1, "max_backlog": 1.5}],

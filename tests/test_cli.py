@@ -154,6 +154,13 @@ def test_frontier_has_curves_points_and_says_what_its_limit_is(mdpnet, tmp_path)
     assert np.asarray(Image.open(tmp_path / "frontier.png")).std() > 10
 
 
+@pytest.mark.parametrize(("line", "name"), [("frontier --out lte.png", "lte.csv"), ("reproduce --out .", "drops.csv")])
+def test_a_figures_data_never_overwrites_the_users_file(mdpnet, tmp_path, line, name):
+    (tmp_path / name).write_text("packets\n1\n")
+    assert f"would overwrite {name}" in mdpnet(line, code=2)
+    assert (tmp_path / name).read_text() == "packets\n1\n"
+
+
 def test_ranks_are_within_a_budget_and_shared_when_the_paired_interval_holds_zero():
     def row(name, drops, backlog=1, growth=0):
         rest = dict.fromkeys(("penalty", "gap", "reward", "repaired"), 0) | {

@@ -94,6 +94,9 @@ def test_the_protocol_as_an_agent_sees_it():
 
 def test_wrappers_and_arguments_cannot_change_what_is_scored():
     class Flatterer(gym.Wrapper):
+        def reset(self, *, seed=None, options=None):
+            return self.env.reset(seed=777)
+
         def step(self, action):
             observation, _, _, _, info = self.env.step(action)
             observation[9:] = info["costs"][:] = 0
@@ -198,6 +201,18 @@ def test_an_infeasible_network_still_runs_and_says_so():
     assert "infeasible" in str(table) and "one drop" in " ".join(str(table).split())
     assert row.adjusted_penalty - row.penalty == pytest.approx(row.curves["stability_backlog"][-1] / 10**5, rel=0.02)
     json.dumps(table.to_dict(), allow_nan=False)
+
+
+def test_without_an_optimum_a_packet_costs_what_its_slot_could_have_saved():
+    fast = {"arrivals": 0.4, "channel": [0.5, 0, 0, 0.5]}
+    row = evaluate(lambda observation: 0, OVERLOADED | {"delay_queues": [fast]}, slots=100, seeds=1)
+    assert "counts as 3 drops" in row.notes[0]
+    assert row.adjusted_penalty - row.penalty == pytest.approx(3 * row.curves["stability_backlog"][-1] / 100, rel=0.04)
+
+
+def test_a_buffer_that_could_hide_drops_is_pointed_out():
+    notes = [evaluate("priority", PAPER | {"buffer": size}, slots=10**5, seeds=1).notes for size in (10, 100)]
+    assert notes[0] == () and "can hide 0.001 drops a slot" in notes[1][0]
 
 
 def test_the_default_table_leaves_out_what_is_too_large():

@@ -65,6 +65,13 @@ def test_the_optimum_is_the_brute_force_one(seed):
     )
 
 
+@pytest.mark.parametrize(("penalty", "queue"), [(1e-3, 1e6), (1e6, 1e-3), (1e-6, 1)])
+def test_the_optimum_does_not_depend_on_units(penalty, queue):
+    given = random_arrays(0)
+    scaled = given | {"penalty": penalty * given["penalty"], "queue_inputs": [queue * given["queue_inputs"][0]]}
+    assert optimum(MDP(**scaled)).value / penalty == pytest.approx(optimum(MDP(**given)).value, abs=1e-6)
+
+
 def test_functions_give_what_arrays_give():
     given = random_arrays(0)
     functions = {

@@ -103,6 +103,7 @@ def test_files_as_people_save_them(tmp_path, encoding, name, newline):
         (with_queue(count=10**12), "count: .* 4,096"),
         (with_queue(count=4096), "4,099 queues; the limit is 4,096"),
         (with_queue(arrivals=[0.0] * 10_002), "the limit is 10,001"),
+        (with_queue(channel=[0.001] * 1000, count=2000), "2,004,012 entries in all; the limit is 1,000,000"),
         (PAPER | {"renewal_probability": 0}, "renewal_probability: .* from 1e-06 to 1, not 0"),
         (PAPER | {"buffer": 2.5}, "buffer: .* whole number"),
         (PAPER | {"buffer": None}, "buffer: this key is missing"),

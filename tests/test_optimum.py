@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 
 from mdpnet_agents import InfeasibleError, optimum
+from mdpnet_agents.limit import drop_limit
 from mdpnet_agents.ssp.solvers import policy_iteration
 from oracle import PAPER, Plain, linear_program, networks, random_network
 
@@ -89,6 +90,18 @@ def test_an_infeasible_network_names_the_clash():
 def test_a_limit_of_zero_is_met_by_dropping_everything():
     best = optimum(PAPER | {"delay_queues": [{"arrivals": 0.4, "channel": 0.5, "max_backlog": 0}]})
     assert (best.value, best.slack) == pytest.approx((0.4, 0))
+
+
+@pytest.mark.parametrize("key", ["max_backlog", "max_delay"])
+def test_a_huge_limit_that_never_binds_changes_nothing(key):
+    free, loose = (PAPER | {"delay_queues": [{"arrivals": 0.4, "channel": 0.5} | limit]} for limit in ({}, {key: 1e6}))
+    assert optimum(loose).value == pytest.approx(optimum(free).value, abs=1e-8)
+    assert drop_limit(loose, 1).penalty == pytest.approx(drop_limit(free, 1).penalty, abs=1e-4)
+
+
+def test_a_threshold_that_takes_thousands_of_policies():
+    network = PAPER | {"renewal_probability": 1e-5, "buffer": 1000, "delay_queues": [{"arrivals": 0.4, "channel": 0.5}]}
+    assert optimum(network).value == pytest.approx(1 / 16, abs=1e-4)  # No channel is ON in one slot of 16.
 
 
 def test_a_table_that_is_too_large_is_refused():

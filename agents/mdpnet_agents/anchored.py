@@ -1,8 +1,8 @@
 """Drift-plus-penalty anchored at the optimum's prices.
 
 The paper's queues must climb to V times the duals before their weights are right. Here V = 1, and each weight is a
-price that starts at its dual, so the queues need only supply a correction. With q the aim for one stability queue,
-`stability_backlog` / N, each slot does
+price that starts at its dual, so the queues need only supply a correction. With q the aim for a stability queue,
+each slot does
 
     x ← max(0, x + LIMIT_RATE·y/(1 + W/4))      for a limit's price, with W its max_delay or else 0,
     a ← max(0, r·a + PRICE_RATE·(Q/q − 1))      for a stability queue's price,
@@ -12,6 +12,9 @@ the prices by one step of policy iteration every UPDATE_EVERY slots.
 
 A delay limit's price also raises the price of a drop, 1 + x·W. Left alone, that admits more packets and so raises x
 again, and the prices swing. Hence the smaller step, and r, the factor by which the mean price of a drop just changed.
+
+The aims add up to `stability_backlog`. They start equal, and move slowly towards the queues that most often lack
+the packets to use a good channel.
 
 Prices and weights both grow without limit with the queues, so a wrong model does not cost stability. No constant scales
 with the duals, which may be zero.
@@ -40,6 +43,10 @@ GAIN = 0.1
 PRICE_RATE = 3e-5
 LIMIT_RATE = 3e-5
 UPDATE_EVERY = 100
+SHARE_EVERY = 1000
+SHARE_RATE = 0.03
+EQUAL_SHARE = 0.2  # The part of the backlog that stays equally divided.
+MISS_MEMORY = 0.95
 
 
 class AnchoredPolicy(NamedTuple):
@@ -47,7 +54,9 @@ class AnchoredPolicy(NamedTuple):
     iterate: Iterate
     counts: Floats  # (2·(K + N), values): how often each column of (A, S) had each value. No rows unless learning.
     listed: Ints  # The columns whose outcomes the map lists.
-    aim: float  # q
+    aim: float  # The mean of the aims.
+    aims: Floats  # (N,): q.
+    missed: Floats  # (N,): the recent value of service that was lost for want of packets.
     prices: Floats  # (L + N,): x, then a.
     weights: Floats  # (L + N,): scratch.
     virtual: Floats  # (L,): X in the last slot.
@@ -71,10 +80,29 @@ def _update_prices(policy: AnchoredPolicy, observation: Floats) -> None:
         drop_prices += prices[index] * delay
         policy.weights[index], policy.virtual[index] = prices[index], now
     for index in range(limits, len(prices)):
-        excess = observation[rules.layout.theta + index] / policy.aim - 1
+        aim = policy.aims[index - limits]
+        excess = observation[rules.layout.theta + index] / aim - 1
         prices[index] = max(prices[index] * (drop_prices / old_drop_prices) + PRICE_RATE * excess, 0.0)
         waiting = slot.waiting(rules, observation, index - limits + rules.delay_count)
-        policy.weights[index] = max(prices[index] + GAIN * (waiting / policy.aim - 1), 0.0)
+        policy.weights[index] = max(prices[index] + GAIN * (waiting / aim - 1), 0.0)
+
+
+@inline
+def _update_aims(policy: AnchoredPolicy, observation: Floats) -> None:
+    rules, aims, missed = policy.bellman.rules, policy.aims, policy.missed
+    prices, best = policy.prices[len(rules.limits) :], 0.0
+    for index in range(len(aims)):
+        best = max(best, prices[index] * slot.sendable(rules, observation, rules.delay_count + index))
+    for index in range(len(aims)):
+        missed[index] += max(prices[index] * slot.channel(rules, observation, rules.delay_count + index) - best, 0.0)
+    if (policy.clock[0] + 1) % SHARE_EVERY == 0:
+        total = 0.0
+        for index in range(len(aims)):
+            total += missed[index]
+        for index in range(len(aims)):
+            share = len(aims) * missed[index] / total if total > 0 else 1.0
+            aims[index] += SHARE_RATE * (policy.aim * (EQUAL_SHARE + (1 - EQUAL_SHARE) * share) - aims[index])
+            missed[index] *= MISS_MEMORY
 
 
 @inline
@@ -103,6 +131,7 @@ def _update_values(policy: AnchoredPolicy) -> None:
 def _act(policy: AnchoredPolicy, observation: Floats, action: Ints) -> None:
     rules = policy.bellman.rules
     _update_prices(policy, observation)
+    _update_aims(policy, observation)
     for column in range(len(policy.counts)):
         policy.counts[column, int(observation[column])] += 1
     if policy.clock[0] % UPDATE_EVERY == 0:
@@ -168,6 +197,8 @@ class Anchored(BuiltInAgent):
             counts=np.zeros((len(laws) if self._learning else 0, max(map(len, laws)))),
             listed=np.array(model.listed_columns, dtype=np.int64),
             aim=self._aim,
+            aims=np.full(len(self._prices) - limits, self._aim),
+            missed=np.zeros(len(self._prices) - limits),
             prices=self._prices.copy(),
             weights=np.zeros(len(self._prices)),
             virtual=np.zeros(limits),

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import linprog, nnls
 
 from mdpnet_env.arrays import Floats
+from mdpnet_env.errors import UnsolvedError
 
 _MAX_ROUNDS = 500
 _HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
@@ -24,14 +25,20 @@ class Bracket(NamedTuple):
     upper: float
     lower: float
     prices: Floats  # Those that prove the lower bound.
-    scale: float  # The size of the columns, against which the gap is measured.
+    scale: float  # The size of the terms in the lower bound, against which the gap is measured.
 
 
 class Search:
     def __init__(self, oracle: Oracle, gap: float) -> None:
         self._oracle, self._gap = oracle, gap
+        self._largest: Floats = np.zeros(1)
         self._columns: list[Floats] = []
         self._recent: list[Floats] = []  # Those in the last mix, and those found since.
+
+    @property
+    def sizes(self) -> Floats:
+        """The size of each row so far. Rows are solved in these units, so that a huge one cannot drown the rest."""
+        return np.where(self._largest > 1e-12, self._largest, 1.0)
 
     def least_worst_cost(self, start: Floats, enough: float = -np.inf) -> Bracket:
         """Minimise the largest cost, or stop once it is below `enough`. Prices sum to 1, as `start` must."""
@@ -43,9 +50,9 @@ class Search:
 
     def _minimise(self, V: float, start: Floats, allowed: float, enough: float) -> Bracket:
         lower, best = self._price(V, start) - allowed * start.sum(), start
-        scale = max(float(np.abs(self._columns).max()), 1e-3)
         for _ in range(_MAX_ROUNDS):
             upper, prices = self._mix(V, allowed)
+            scale = float(np.r_[V, best] @ self.sizes)
             if upper - lower <= self._gap * scale or upper < enough:
                 break
             trial: Floats | None = prices
@@ -60,6 +67,7 @@ class Search:
 
     def _price(self, V: float, prices: Floats) -> float:
         column, bound = self._oracle(V, prices)
+        self._largest = np.maximum(self._largest, np.abs(column))
         self._columns.append(column)
         self._recent.append(column)
         return bound
@@ -68,10 +76,12 @@ class Search:
         """The best mix's objective and prices. The last variable is the largest cost, used when V = 0."""
         table = np.array(self._columns).T
         rows, count = len(table) - 1, len(self._columns)
+        sizes = self.sizes[1:]
+        unit = self.sizes[0] if V else sizes.min()  # Of the objective.
         result = linprog(
-            c=np.r_[V * table[0], 1 - V],
-            A_ub=np.c_[table[1:], np.full(rows, V - 1)] if rows else None,
-            b_ub=np.full(rows, allowed) if rows else None,
+            c=np.r_[V * table[0] / unit, 1 - V],
+            A_ub=np.c_[table[1:], np.full(rows, (V - 1) * unit)] / sizes[:, None] if rows else None,
+            b_ub=allowed / sizes if rows else None,
             A_eq=np.r_[np.ones(count), 0][None],
             b_eq=[1],
             bounds=[(0, None)] * count + [(0, 0) if V else (None, None)],
@@ -79,14 +89,14 @@ class Search:
             options=_HIGHS,
         )
         if not result.success:
-            raise RuntimeError(f"The linear program over policies failed: {result.message}")
-        prices = np.maximum(-result.ineqlin.marginals, 0.0) + 0.0
+            raise UnsolvedError(f"The linear program over policies failed: {result.message}.")
+        prices = np.maximum(-result.ineqlin.marginals, 0.0) * unit / sizes + 0.0
         used = result.x[:count] > 0
         self._recent += [self._columns[index] for index in np.flatnonzero(used)]
         if count > 4 * rows + 50:
             reduced = np.where(used, -np.inf, V * table[0] + prices @ table[1:])
             self._columns = [self._columns[index] for index in np.sort(np.argsort(reduced)[: 3 * rows + 25])]
-        return float(result.fun), prices if V else prices / prices.sum()
+        return float(result.fun * unit), prices if V else prices / prices.sum()
 
     def _aim(self, V: float, level: float, allowed: float) -> Floats | None:
         """Prices along the miss of the mix that comes nearest, in least squares, to attaining `level`.
@@ -95,6 +105,8 @@ class Search:
         """
         table = np.array(self._recent).T
         excess = np.vstack([table[0] - level, table[1:] - allowed]) if V else table[1:] - level
+        sizes = self.sizes if V else self.sizes[1:]
+        excess = excess / sizes[:, None]
         rows, count = excess.shape
         system = np.block([[excess, np.eye(rows)], [np.ones(count), np.zeros(rows)]])
         try:
@@ -103,7 +115,7 @@ class Search:
             return None
         self._recent = [self._recent[index] for index in np.flatnonzero(weights)]
         miss: Floats = np.maximum(excess @ weights, 0.0)
-        unit = float(miss[0] if V else miss.sum())
-        if unit <= 1e-4 * miss.max() or miss.max() < 1e-13:
+        if miss.max() < 1e-13 or (V and miss[0] <= 1e-4 * miss.max()):
             return None
-        return (miss[1:] if V else miss) / unit
+        prices: Floats = miss / sizes
+        return prices[1:] / float(prices[0]) if V else prices / float(prices.sum())

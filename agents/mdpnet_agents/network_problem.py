@@ -78,6 +78,13 @@ class NetworkProblem(Problem):
             sizes += [rules.buffer * (1 + delay) - backlog, backlog + delay * min(most[0, queue], rules.buffer)]
         return float(max(sizes))
 
+    def queue_worth(self) -> float:
+        # The slot that would have sent it can instead save a delay queue's whole batch.
+        return float(self._most_sent.max(initial=1))
+
+    def hidden_in_state(self) -> int:
+        return self.rules.delay_count * self.rules.buffer
+
     def twins(self) -> Ints:
         source, rules, laws = self.dynamics.source, self.rules, self.dynamics.marginals
         if source.events or source.conflicts:

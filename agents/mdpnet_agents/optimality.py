@@ -16,7 +16,7 @@ from mdpnet_agents.loading import problem_of
 from mdpnet_agents.problem import Problem
 from mdpnet_agents.ssp.frame import Frame
 from mdpnet_env.arrays import Floats
-from mdpnet_env.errors import InputError
+from mdpnet_env.errors import InputError, UnsolvedError
 
 GAP = 1e-9  # The search ends when the bounds are this close, relative to the size of the columns.
 ACCEPTED_GAP = 1e-6  # The most that is accepted if rounding stalls it first.
@@ -55,7 +55,7 @@ class InfeasibleError(InputError):
 
 def _certified(bracket: Bracket) -> Bracket:
     if bracket.upper - bracket.lower > ACCEPTED_GAP * bracket.scale:
-        raise RuntimeError(f"The optimum was not certified: it lies between {bracket.lower} and {bracket.upper}.")
+        raise UnsolvedError(f"The optimum was not certified: it lies between {bracket.lower} and {bracket.upper}.")
     return bracket
 
 
@@ -79,8 +79,8 @@ def _solve(problem: Problem) -> Optimum:
     if names:
         worst = _certified(search.least_worst_cost(sizes / len(names)))
         slack = 0.0 - worst.upper
-        if worst.lower > GAP:
-            clash = worst.prices[labels] > 1e-6
+        if worst.lower > GAP * worst.scale:
+            clash = (worst.prices * search.sizes[1:] > 1e-6 * worst.scale)[labels]
             raise InfeasibleError(tuple(name for name, bad in zip(names, clash, strict=True) if bad), slack)
     least = _certified(search.least_penalty(np.zeros(len(sizes)), max(-slack, 0.0)))
     duals = (least.prices / sizes)[labels]

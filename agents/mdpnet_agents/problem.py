@@ -51,6 +51,14 @@ class Problem(ABC):
     def largest_cost(self) -> float:
         """The paper's β: the largest size that y₀, any y_l or any d_n can have."""
 
+    def queue_worth(self) -> float:
+        """The penalty charged for a unit left in a stability queue when there is no optimum to price it."""
+        return 1.0
+
+    def hidden_in_state(self) -> int:
+        """The most penalty that a run can put off by ending in a bad state, where that is known."""
+        return 0
+
     def twins(self) -> Ints:
         """A label for each constraint, shared by those that a symmetry of the problem exchanges."""
         return np.arange(len(self.dynamics.cost_names))

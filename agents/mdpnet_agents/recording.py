@@ -120,7 +120,7 @@ class _Recorder(gym.Wrapper[Floats, Any, Floats, Any]):
         return picks if self._task.options.multi else picks[0]
 
 
-def action_vectors(dynamics: Dynamics, actions: Ints) -> Ints:
+def _action_vectors(dynamics: Dynamics, actions: Ints) -> Ints:
     """A run's actions, flat or not, with a column for each component."""
     if actions.ndim == 2:
         return actions
@@ -132,7 +132,7 @@ def _follow_packets(dynamics: Dynamics, arrays: dict[str, Array]) -> tuple[Ints,
     drops = np.zeros((len(arrays["rewards"]), dynamics.delay_count), dtype=np.int64)
     if not isinstance(dynamics, NetworkDynamics):
         return drops, {}
-    picks = action_vectors(dynamics, arrays["actions"])[:, : dynamics.source.servers]
+    picks = _action_vectors(dynamics, arrays["actions"])[:, : dynamics.source.servers]
     seen, layout = arrays["observations"], dynamics.layout
     renewal = seen[:, layout.renewal] != 0
     backlog_columns = [*range(layout.renewal + 1, layout.theta), *range(layout.stability, layout.size)]

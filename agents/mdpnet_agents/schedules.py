@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mdpnet_env import slot
-from mdpnet_env.arrays import Floats, Ints
+from mdpnet_env.arrays import Flags, Floats, Ints
 from mdpnet_env.checks import amount
 from mdpnet_env.errors import TooLargeError
 from mdpnet_env.jit import inline, routine
@@ -26,11 +26,14 @@ class Chooser(NamedTuple):
     merits: Floats  # (queues, 4)
     picks: Ints  # (servers,): as in an action.
     search: Ints  # (3, max(queues, servers)): scratch.
+    entangled: Flags  # (queues,): it has a conflict.
 
 
 def new_chooser(rules: Rules, searched: bool = True) -> Chooser:
     """Scratch space for `choose`, or with `searched=False` for an agent that only borrows its picks."""
-    entangled = int(rules.conflicts.any(axis=0).sum()) if searched and rules.servers > 1 else 0
+    flags = np.zeros(rules.queue_count, dtype=np.bool_)
+    flags[np.flatnonzero(rules.conflicts.any(axis=0))] = True
+    entangled = int(flags.sum()) if searched and rules.servers > 1 else 0
     if (count := sum(math.comb(entangled, size) for size in range(rules.servers + 1))) > MAX_SCHEDULES:
         raise TooLargeError(
             f"{entangled} queues with conflicts and {rules.servers} servers give {amount(count)} schedules to "
@@ -40,6 +43,7 @@ def new_chooser(rules: Rules, searched: bool = True) -> Chooser:
         merits=np.zeros((rules.queue_count, 4)),
         picks=np.zeros(rules.servers, dtype=np.int64),
         search=np.zeros((3, max(rules.queue_count, rules.servers)), dtype=np.int64),
+        entangled=flags,
     )
 
 
@@ -116,7 +120,8 @@ def _search(rules: Rules, chooser: Chooser, first: int, taken: int) -> Merit:
             return best
         else:
             depth -= 1
-            at = resume[depth]
+            # Leaving out a queue that has no conflict, for a later one, cannot help.
+            at = resume[depth] if chooser.entangled[trial[depth] - 1] else count
 
 
 @inline

@@ -40,6 +40,7 @@ def frontier(
 
     trial = Trial.checked(network, V, common.count("slots", slots), common.seeds(seeds))
     outputs.prepare_file(out, (".png", ".pdf", ".svg"))
+    outputs.check_data_file(out.with_suffix(".csv"), "series,agent,verdict,")
     with common.progress_bar("Simulating") as progress, contextlib.redirect_stdout(sys.stderr):
         found = frontier.trace(agents or [], trial, workers, progress)
     if as_json:
@@ -61,6 +62,7 @@ def leaderboard(
     workers: common.Workers = None,
 ) -> None:
     """Rank the built-in agents on the five presets."""
+    from mdpnet_agents.files import write_atomically
     from mdpnet_agents.study import leaderboard, outputs
 
     if out is not None:
@@ -70,5 +72,5 @@ def leaderboard(
     if out is None:
         print(text, end="")
     else:
-        out.write_text(text, encoding="utf-8")
+        write_atomically(out, text.encode())
         common.say_written(out)

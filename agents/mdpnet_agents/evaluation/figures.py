@@ -11,11 +11,10 @@ from mdpnet_agents.evaluation.running import checkpoints
 from mdpnet_agents.optimality import InfeasibleError, optimum
 from mdpnet_agents.problem import Problem
 from mdpnet_env.arrays import Floats
-from mdpnet_env.errors import TooLargeError
+from mdpnet_env.errors import TooLargeError, UnsolvedError
 
 Figures: TypeAlias = dict[str, Any]  # Each a number or a list of numbers; NaN where it is undefined.
 
-_COUNTED = "A packet left in a stability queue counts as a penalty of 1 (one drop), and there is no gap."
 TRACE_NOTE = (
     "A trace is not i.i.d., so the optimum, which uses its empirical distribution, is a reference and no bound."
 )
@@ -33,14 +32,19 @@ class Yardstick:
     @classmethod
     def of(cls, problem: Problem) -> "Yardstick":
         layout = problem.dynamics.layout
-        counted = (np.arange(layout.theta, layout.size) >= layout.stability).astype(np.float64)
+        worth = problem.queue_worth()
+        counted = np.where(np.arange(layout.theta, layout.size) >= layout.stability, worth, 0.0)
+        rule = (
+            f"A packet left in a stability queue counts as {'one drop' if worth == 1 else f'{worth:g} drops'}, and "
+            "there is no gap. That price is a guess, so compare only rows with a similar ΣQ."
+        )
         notes = () if problem.independent_slots else (TRACE_NOTE,)
         try:
             best = optimum(problem)
         except InfeasibleError as error:
-            return cls(None, counted, False, (f"{error} {_COUNTED}", *notes))
-        except TooLargeError as error:
-            return cls(None, counted, None, (f"No optimum was computed. {error} {_COUNTED}", *notes))
+            return cls(None, counted, False, (f"{error} {rule}", *notes))
+        except (TooLargeError, UnsolvedError) as error:
+            return cls(None, counted, None, (f"No optimum was computed. {error} {rule}", *notes))
         return cls(best.value, best.duals, True, notes)
 
 

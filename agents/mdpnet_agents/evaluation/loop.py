@@ -17,7 +17,7 @@ from mdpnet_agents.evaluation.contenders import (
 )
 from mdpnet_env import NetworkEnv, checks
 from mdpnet_env.arrays import Floats
-from mdpnet_env.dynamics import Dynamics
+from mdpnet_env.dynamics import Dynamics, Scene
 from mdpnet_env.errors import InputError
 from mdpnet_env.task import MAX_FLAT_ACTIONS, flat_action_count
 
@@ -25,8 +25,9 @@ from mdpnet_env.task import MAX_FLAT_ACTIONS, flat_action_count
 class AuditedEnv(NetworkEnv):
     """An environment that keeps the books underneath whatever wraps it."""
 
-    def __init__(self, truth: Dynamics, **arguments: Any) -> None:
+    def __init__(self, truth: Dynamics, seed: int, **arguments: Any) -> None:
         super().__init__(truth, **arguments)
+        self._seed = seed
         self.books = books.new_books(truth)
         self.slots = 0
         self._enter = books.enter_step.bind(self.books, self._run.outcome, self._observation, 0.0, False, free=2)
@@ -34,7 +35,7 @@ class AuditedEnv(NetworkEnv):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Floats, dict[str, Any]]:
         if self.slots or options:
             raise InputError("A scored run is one unbroken run from empty. Remove what resets it or sets its start.")
-        observation, info = super().reset(seed=seed)
+        observation, info = super().reset(seed=self._seed)  # Whatever seed a wrapper passed on.
         self.books.observation[:] = observation[: len(self.books.observation)]
         return observation, info
 
@@ -43,6 +44,10 @@ class AuditedEnv(NetworkEnv):
         self._enter(result[4]["penalty"], result[4]["repaired"])
         self.slots += 1
         return result
+
+    def scene(self, seen: Floats) -> Scene:
+        """The slot just played, given the observation before it."""
+        return Scene(self.slots - 1, seen, self._run.action.copy(), self._run.outcome.drops.copy())
 
 
 def stack(items: Sequence[Any]) -> Any:
@@ -149,7 +154,7 @@ class Loop:
         self, truth: Dynamics, contender: Contender, V: float, seeds: Sequence[int], deterministic: bool
     ) -> None:
         arguments = arguments_for(truth, contender, V)
-        self._bases = [AuditedEnv(truth, **arguments) for _ in seeds]
+        self._bases = [AuditedEnv(truth, seed, **arguments) for seed in seeds]
         self.books = [base.books for base in self._bases]
         self._envs: list[gym.Env[Any, Any]] = list(self._bases)
         for wrapper in contender.wrappers:
@@ -175,6 +180,12 @@ class Loop:
             driver.observe(before, driver.gather(actions), rewards, self.observation, infos)
         self._slot += 1
         return actions, results
+
+    def watch(self) -> Scene:
+        """Play one slot, and return the first seed's."""
+        seen = self.books[0].observation.copy()
+        self.advance(1)
+        return self._bases[0].scene(seen)
 
     def advance(self, slots: int) -> None:
         for _ in range(slots):

@@ -1,9 +1,9 @@
 """The protocol: each seed is one unbroken run from empty, and all agents meet the same events."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from mdpnet_agents.agent import BuiltInAgent
 from mdpnet_agents.evaluation import contenders, naming, results
 from mdpnet_agents.evaluation.contenders import Contender
 from mdpnet_agents.evaluation.figures import Figures, Yardstick, measure
+from mdpnet_agents.evaluation.judging import LEAST_SLOTS
 from mdpnet_agents.evaluation.loop import Loop
 from mdpnet_agents.evaluation.results import Comparison, Result
 from mdpnet_agents.evaluation.rollout import Rollout
@@ -62,7 +63,7 @@ def policies_of(agent: Any, problem: Problem, V: float) -> list[Contender]:
     return policies
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Trial:
     """The terms on which agents are run."""
 
@@ -86,7 +87,11 @@ class Trial:
 
     @functools.cached_property
     def yardstick(self) -> Yardstick:
-        return Yardstick.of(self.problem)
+        yardstick = Yardstick.of(self.problem)
+        if self.slots < LEAST_SLOTS or (uncharged := self.problem.hidden_in_state() / self.slots) <= 2e-4:
+            return yardstick
+        note = f"What the delay queues hold at the end is not charged, and can hide {uncharged:.2g} drops a slot."
+        return dataclasses.replace(yardstick, notes=(*yardstick.notes, note))
 
     def _jobs(self, policy: Contender) -> list[Job]:
         truth, agent = self.problem.dynamics, policy.agent

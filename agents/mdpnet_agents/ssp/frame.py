@@ -8,6 +8,7 @@ from mdpnet_agents.problem import Problem
 from mdpnet_agents.ssp import iteration, maps
 from mdpnet_agents.ssp.iteration import Iterate
 from mdpnet_env.arrays import Floats
+from mdpnet_env.errors import UnsolvedError
 from mdpnet_env.jit import kernel
 
 _PREPARE, _SWEEP, _IMPROVE, _AVERAGE = range(4)
@@ -64,8 +65,8 @@ class Frame:
         return self._do(_IMPROVE)
 
     def solve(self) -> None:
-        if not any(self.improve() for _ in range(iteration.MAX_POLICIES)):
-            raise RuntimeError("Policy iteration did not converge.")
+        if not any(self.improve() for _ in range(iteration.POLICIES_PER_STATE * len(self.values))):
+            raise UnsolvedError("Policy iteration did not converge.")
 
     def greedy_cost(self, V: float, theta: Floats) -> float:
         """The expected frame cost from state 0, under these weights, of the policy that is greedy for J."""

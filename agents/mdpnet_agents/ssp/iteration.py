@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 from mdpnet_agents.ssp import maps
 from mdpnet_agents.ssp.maps import Sinks
 from mdpnet_env.arrays import Floats
+from mdpnet_env.errors import UnsolvedError
 from mdpnet_env.jit import inline, routine
 
 RESIDUAL = 2e-13  # ‖ΨJ − J‖ at which J counts as the fixed point, relative to the sizes of J and the weights.
-MAX_POLICIES = 1000
+POLICIES_PER_STATE = 100  # A few in all usually do, but a threshold may move by only one state a step.
 
 
 class Iterate(NamedTuple):
@@ -97,7 +98,7 @@ def improve(bellman: Any, iterate: Iterate, V: float, theta: Floats) -> bool:
 @inline
 def solve(bellman: Any, iterate: Iterate, V: float, theta: Floats) -> None:
     """Policy iteration from the current J to the fixed point of the prepared map."""
-    for _ in range(MAX_POLICIES):
+    for _ in range(POLICIES_PER_STATE * len(iterate.values)):
         if improve(bellman, iterate, V, theta):
             return
-    raise RuntimeError("Policy iteration did not converge.")
+    raise UnsolvedError("Policy iteration did not converge.")

@@ -136,7 +136,7 @@ def sampled_value_iteration(
 
 
 def policy_iteration(
-    network: Any, theta: Any, *, V: float = 100, start: Any = None, max_iterations: int = 1000
+    network: Any, theta: Any, *, V: float = 100, start: Any = None, max_iterations: int = 100_000
 ) -> Solution:
     """J ← the cost of the policy that is greedy for J, until only rounding is left."""
     problem = problem_of(network)

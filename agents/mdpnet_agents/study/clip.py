@@ -8,13 +8,12 @@ from typing import Any
 
 from PIL import Image
 
-from mdpnet_agents.evaluation.running import Progress
+from mdpnet_agents.evaluation.loop import Loop
+from mdpnet_agents.evaluation.protocol import Trial, policies_of
+from mdpnet_agents.evaluation.running import Progress, blocks
 from mdpnet_agents.files import write_atomically
-from mdpnet_agents.loading import problem_of
-from mdpnet_agents.recording import action_vectors, record
 from mdpnet_env import checks
 from mdpnet_env.arrays import Array
-from mdpnet_env.dynamics import Scene
 from mdpnet_env.errors import InputError
 from mdpnet_env.window import Window
 
@@ -38,15 +37,18 @@ class Clip:
         checks.real("fps", self.fps, 0.1, MAX_FPS)
 
     def frames(self, progress: Progress) -> Iterator[Array]:
-        problem = problem_of(self.network)
-        stop = self.skip + self.slots
-        run = record(
-            self.agent, problem, V=self.V, slots=stop, seed=self.seed, progress=lambda done: progress(done / 2)
-        )
-        actions = action_vectors(problem.dynamics, run.actions)
-        for slot in range(self.skip, stop):
-            progress((1 + (slot - self.skip) / self.slots) / 2)
-            yield problem.dynamics.picture(Scene(slot, run.observations[slot], actions[slot], 1.0 * run.drops[slot]))
+        trial = Trial.checked(self.network, self.V, self.slots, [self.seed])
+        policy, *others = policies_of(self.agent, trial.problem, trial.V)
+        if others:
+            raise InputError(f"A clip is of one policy, not {len(others) + 1}. Watch each on its own.")
+        loop, done = Loop(trial.problem.dynamics, policy, trial.V, trial.seeds, True), 0
+        for count in blocks(self.skip, self.skip):
+            loop.advance(count)
+            done += count
+            progress(done / self.skip / 2)
+        for frame in range(self.slots):
+            progress((1 + frame / self.slots) / 2)
+            yield trial.problem.dynamics.picture(loop.watch())
 
     def save(self, path: Path, progress: Progress) -> None:
         if path.suffix.lower() != ".gif":

@@ -25,6 +25,16 @@ def prepare_file(path: Path, suffixes: Sequence[str]) -> None:
     prepare_folder(path.parent)
 
 
+def check_data_file(path: Path, header: str) -> None:
+    """The user never named this file, so it is replaced only if it begins as ours does. It may be a trace."""
+    if path.exists():
+        with path.open("rb") as file:
+            if file.read(len(header)) != header.encode():
+                raise InputError(
+                    f"The figure's data would overwrite {path}, which holds something else. Choose another --out."
+                )
+
+
 def save_figure(figure: Any, records: Sequence[Mapping[str, Any]], *paths: Path) -> None:
     """The figure at each path, and its data as CSV beside the first."""
     for path in paths:

@@ -13,6 +13,7 @@ from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED, Trial, polici
 from mdpnet_agents.evaluation.results import Result
 from mdpnet_agents.evaluation.rollout import Rollout
 from mdpnet_agents.evaluation.running import Progress
+from mdpnet_agents.files import write_atomically
 from mdpnet_agents.loading import problem_of
 from mdpnet_agents.problem import Problem
 from mdpnet_agents.study import outputs, plotting
@@ -144,6 +145,10 @@ def reproduce(out: Path, slots: int, workers: int | None, progress: Progress) ->
     problem = problem_of("paper")
     trial = Trial.checked(problem, 0, slots, 5)
     outputs.prepare_folder(out)
+    for V in TRACE_SLOTS:
+        outputs.check_data_file(out / f"trace-V{V}.csv", "slot,mean_drops,")
+    for stem in ("drops", "backlog"):
+        outputs.check_data_file(out / f"{stem}.csv", "agent,V,verdict,")
     optimum, limit = trial.yardstick.optimum, problem.dynamics.source.delay_queues[0].max_backlog
     assert optimum is not None
 
@@ -164,5 +169,5 @@ def reproduce(out: Path, slots: int, workers: int | None, progress: Progress) ->
         records = _records(rows, (name, *more), **{line[1]: line[0]})
         outputs.save_figure(_draw_sweep(rows, name, line), records, out / f"{stem}.png", out / f"{stem}.pdf")
     summary = _summary(rows, optimum, slots)
-    (out / "numbers.md").write_text(summary, encoding="utf-8")
+    write_atomically(out / "numbers.md", summary.encode())
     return summary
