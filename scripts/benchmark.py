@@ -115,7 +115,10 @@ def python(*arguments):
 
 
 def start_up():
-    first_step = f"import gymnasium as gym; env = gym.make('mdpnet_env:{PAPER}'); env.reset(); env.step(0)"
+    # The clock runs from the interpreter's start to the step, so the process leaves without cleaning up.
+    first_step = (
+        f"import os, gymnasium; env = gymnasium.make('mdpnet_env:{PAPER}'); env.reset(); env.step(0); os._exit(0)"
+    )
     for label, arguments, target in (
         ("mdpnet --help", ("-m", "mdpnet_agents", "--help"), 0.5),
         ("gym.make and a first step, with imports", ("-c", first_step), 1.5),
@@ -130,7 +133,9 @@ def growth():
         show(f"gym.make step, N = {count:,}", [1e6 * seconds(work) / total for _ in range(6)][1:], "µs")
     for power in (6, 8):
         run = f"import resource, mdpnet_agents; mdpnet_agents.evaluate('ssp', slots=10**{power}, seeds=1)"
-        peak = int(python("-c", f"{run}; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"))
+        run += "; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+        # A child inherits its parent's peak, so a small process stands in between.
+        peak = int(python("-c", f"import subprocess, sys; subprocess.run([sys.executable, '-c', {run!r}], check=True)"))
         show(f"peak memory, ssp for 10^{power} slots", [peak / (2**20 if sys.platform == "darwin" else 2**10)], "MiB")
 
 
