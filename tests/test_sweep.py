@@ -26,7 +26,7 @@ def sweep(study, out=None):
 
 
 def table(study):
-    return pd.read_csv(study.parent / "out" / "results.csv", float_precision="round_trip")
+    return pd.read_csv(study.parent / "out" / "results.csv")
 
 
 def contents(folder):
