@@ -198,7 +198,6 @@ def test_ctrl_c_stops_a_run_that_would_take_days(tmp_path):
         cwd=tmp_path,
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
             assert any("begun" in line for line in process.stderr)
