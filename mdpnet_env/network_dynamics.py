@@ -4,7 +4,7 @@ import numpy as np
 
 import mdpnet_env.masks  # noqa: F401 (it implements `fill_mask` for these rules)
 from mdpnet_env import events, text
-from mdpnet_env.arrays import Array
+from mdpnet_env.arrays import Array, Floats, Ints
 from mdpnet_env.dynamics import THETA_BOUND, Dynamics, Layout, Scene
 from mdpnet_env.network import Network, delay_queues, queue_names
 from mdpnet_env.slot import Rules
@@ -56,6 +56,14 @@ class NetworkDynamics(Dynamics):
             conflicts=conflicts,
             events=events.event_table(network),
         )
+
+    def event_count(self) -> int:
+        """How many rows `listed_events` has. Check it first: it is exponential in the number of queues."""
+        return len(self.source.events) or events.outcome_count(self.marginals)
+
+    def listed_events(self) -> tuple[Floats, Ints]:
+        """The probabilities and rows of (A, S)."""
+        return events.joint_rows(self.source) if self.source.events else events.product_outcomes(self.marginals)
 
     def parts(self) -> dict[str, slice]:
         layout = self.layout

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpnet_env import dynamics, events, mdp, slot
+from mdpnet_env import dynamics, mdp, slot
 from mdpnet_env.arrays import Flags, Floats, Ints
 from mdpnet_env.dynamics import Outcome
 from mdpnet_env.errors import InputError
@@ -63,13 +63,10 @@ class Tabulated:
     """A network's states, events and decisions, found by playing each one with the slot's own rules."""
 
     def __init__(self, model: NetworkDynamics) -> None:
-        rules, network = model.rules, model.source
-        event_count = len(network.events) or events.outcome_count(model.marginals)
-        shape = ((rules.buffer + 1) ** rules.delay_count, event_count, flat_action_count(model), 2)
+        rules = model.rules
+        shape = ((rules.buffer + 1) ** rules.delay_count, model.event_count(), flat_action_count(model), 2)
         mdp.check_size(*shape[:3], len(model.cost_names) + rules.queue_count + rules.delay_count)
-        self.probabilities, self.rows = (
-            events.joint_rows(network) if network.events else events.product_outcomes(model.marginals)
-        )
+        self.probabilities, self.rows = model.listed_events()
         self.states = np.array(
             list(itertools.product(range(rules.buffer + 1), repeat=rules.delay_count)), dtype=np.int64
         )

@@ -23,6 +23,11 @@ def flat_action_count(dynamics: Dynamics) -> int:
     return math.prod(dynamics.layout.action_sizes.tolist())
 
 
+def needs_multi(dynamics: Dynamics) -> bool:
+    """Whether there are too many flat actions for `actions="discrete"`."""
+    return flat_action_count(dynamics) > MAX_FLAT_ACTIONS
+
+
 def action_space(dynamics: Dynamics, multi: bool) -> spaces.Space[Any]:
     if multi:
         return spaces.MultiDiscrete(dynamics.layout.action_sizes)

@@ -24,7 +24,7 @@ from mdpnet_agents.loading import problem_of
 from mdpnet_agents.network_problem import NetworkProblem
 from mdpnet_agents.optimality import optimum
 from mdpnet_agents.problem import Problem
-from mdpnet_env import checks, events, sources
+from mdpnet_env import checks, sources
 from mdpnet_env.arrays import Array, Floats, Ints
 from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network_dynamics import NetworkDynamics
@@ -82,8 +82,7 @@ class _Pool:
         model, self.arrivals = _pooled_network(problem)
         if max(len(self.arrivals), model.high[: model.layout.renewal].max()) > MAX_STEP:
             raise TooLargeError
-        rows = len(model.source.events) or events.outcome_count(model.marginals)
-        if 2 * problem.states * rows > MAX_CHOICES:
+        if 2 * problem.states * model.event_count() > MAX_CHOICES:
             raise TooLargeError
         table = Tabulated(model)
         self.states = len(table.states)

@@ -7,12 +7,11 @@ import numpy as np
 
 from mdpnet_agents.network_problem import NetworkProblem
 from mdpnet_agents.problem import MAX_CELLS
-from mdpnet_env import dynamics, events
+from mdpnet_env import dynamics
 from mdpnet_env.arrays import Floats, Ints, Mask
 from mdpnet_env.checks import amount
 from mdpnet_env.dynamics import Outcome
 from mdpnet_env.errors import TooLargeError
-from mdpnet_env.events import outcome_count, product_outcomes
 from mdpnet_env.jit import kernel
 from mdpnet_env.slot import Rules
 from mdpnet_env.task import Task
@@ -43,14 +42,13 @@ def _play(rules: Rules, slots: Slots, drops: Floats) -> None:
 
 def _outcomes(problem: NetworkProblem) -> tuple[Floats, Ints]:
     """The probabilities and rows of (A, S)."""
-    source, laws = problem.dynamics.source, problem.dynamics.marginals
-    rows = 2 * problem.states * (len(source.events) or outcome_count(laws))
+    rows = 2 * problem.states * problem.dynamics.event_count()
     if rows > (most := MAX_CELLS // problem.dynamics.layout.size):
         raise TooLargeError(
             f"The exact frame cost asks the policy about {amount(rows)} pairs of z and Ω; the limit is {most:,}. "
             "Estimate it from episodes of mdpnet/Frame-v0 instead."
         )
-    return events.joint_rows(source) if source.events else product_outcomes(laws)
+    return problem.dynamics.listed_events()
 
 
 class FrameTable:

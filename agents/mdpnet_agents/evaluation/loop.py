@@ -19,7 +19,7 @@ from mdpnet_env import NetworkEnv, checks
 from mdpnet_env.arrays import Floats
 from mdpnet_env.dynamics import Dynamics, Scene
 from mdpnet_env.errors import InputError
-from mdpnet_env.task import MAX_FLAT_ACTIONS, flat_action_count
+from mdpnet_env.task import needs_multi
 
 
 class AuditedEnv(NetworkEnv):
@@ -84,7 +84,7 @@ def _check_spaces(agent: Any, env: gym.Env[Any, Any]) -> None:
 def arguments_for(truth: Dynamics, contender: Contender, V: float) -> dict[str, Any]:
     """The arguments of the environment that the contender expects."""
     multi = isinstance(getattr(contender.agent, "action_space", None), gym.spaces.MultiDiscrete)
-    form = "multi" if multi or flat_action_count(truth) > MAX_FLAT_ACTIONS else "discrete"
+    form = "multi" if multi or needs_multi(truth) else "discrete"
     return {"V": V, "actions": form, **env_arguments(contender)}
 
 

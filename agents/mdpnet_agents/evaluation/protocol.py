@@ -23,7 +23,7 @@ from mdpnet_agents.problem import Problem
 from mdpnet_env import checks
 from mdpnet_env.arrays import Floats
 from mdpnet_env.errors import InputError, TooLargeError
-from mdpnet_env.task import MAX_FLAT_ACTIONS, flat_action_count
+from mdpnet_env.task import needs_multi
 
 FIRST_RESERVED_SEED = 10**9  # Training keeps below this.
 MAX_SEEDS = 10_000
@@ -45,7 +45,7 @@ def policies_of(agent: Any, problem: Problem, V: float) -> list[Contender]:
     policies = []
     for one in contenders.flatten(agent):
         if isinstance(one.agent, str | os.PathLike):
-            default = "multi" if flat_action_count(problem.dynamics) > MAX_FLAT_ACTIONS else "discrete"
+            default = "multi" if needs_multi(problem.dynamics) else "discrete"
             multi = one.env_kwargs.get("actions", default) == "multi"
             found = naming.resolve(one.agent, problem, one.env_kwargs.get("V", V), multi)
             policies += policies_of(Contender(found, one.env_kwargs, one.wrappers), problem, V)

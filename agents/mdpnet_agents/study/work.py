@@ -26,7 +26,7 @@ from mdpnet_agents.evaluation.results import jsonable
 from mdpnet_agents.study import modules, policies, software
 from mdpnet_agents.study.jobs import TRAINED, Job, Policy, Run, Training
 from mdpnet_env.errors import InputError
-from mdpnet_env.task import MAX_FLAT_ACTIONS, flat_action_count
+from mdpnet_env.task import needs_multi
 
 ATTEMPTS = 2  # For a job whose process dies under it.
 DIED = "The worker died each time it ran this job. It may have run out of memory, or the agent may crash Python."
@@ -106,7 +106,7 @@ def _load(run: Run, policy: Policy, trial: Trial) -> tuple[list[Contender], list
     with _WARNINGS, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         if policy.model is not None:
-            multi = flat_action_count(trial.problem.dynamics) > MAX_FLAT_ACTIONS
+            multi = needs_multi(trial.problem.dynamics)
             agent = registry.build(policy.name, trial.problem, run.V, multi, model=policy.model)
         loaded = policies_of(agent, trial.problem, run.V)
     if len(loaded) > 1:
