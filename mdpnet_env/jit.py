@@ -2,13 +2,14 @@
 
 - `@kernel` marks a function that Python calls. It is cached on disk and releases the GIL.
   `@long_kernel` is the same for one that runs long at each call. It compiles sooner, and is slower to enter.
+  `unrolled_kernel` is for one that is made for given sizes. It compiles longer, and runs faster.
 - `@inline` and `@routine` mark functions that only compiled code calls.
 - `@implements(operation, Kind)` gives a generic operation its body for one NamedTuple type. The choice
   is made while compiling, so one kernel serves every kind of problem or agent and can still be cached.
 
 Compiled code never allocates. It runs without numba's reference counts, which would cost more than a
 slot does, so callers pass in the scratch space. It does not check bounds either; set NUMBA_BOUNDSCHECK=1
-to have it do so.
+to have it do so. It reads the fields of a NamedTuple of arrays by name, and never indexes or unpacks one.
 
 numba's own cache misses edits to callees in other files. Ours is a folder named after a digest of every
 file that imports this module, so the constants and NamedTuples that kernels use belong in such files.
@@ -29,14 +30,14 @@ from numba.core import event
 from numba.extending import overload
 
 from mdpnet_env.errors import InputError
-from mdpnet_env.utils import compile_cache, linking
+from mdpnet_env.utils import compile_cache, linking, references
 
 P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_PRIVATE = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": linking.HELPER}
+_PRIVATE = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": linking.HELPER.pipeline}
 _COMPILING = threading.RLock()
 
 
@@ -74,7 +75,8 @@ def _digest(package: Path) -> str:
     """Hash everything that the package's machine code depends on."""
     here = Path(__file__)
     digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
-    digest.update(Path(linking.__file__).read_bytes())
+    for module in (linking, references):
+        digest.update(Path(str(module.__file__)).read_bytes())
     for folder in dict.fromkeys([here.parent, package]):
         for path in sorted(folder.rglob("*.py")):
             source = path.read_bytes()
@@ -105,8 +107,8 @@ def _compile(dispatcher: Any, signature: tuple[Any, ...]) -> None:
 class Kernel(Generic[P, R]):
     """A compiled function that Python calls."""
 
-    def __init__(self, function: Callable[P, R], pipeline: Any = linking.KERNEL) -> None:
-        self._function, self._pipeline = function, pipeline
+    def __init__(self, function: Callable[P, R], style: linking.Style = linking.KERNEL) -> None:
+        self._function, self._style = function, style
         self.__doc__ = function.__doc__
         top = sys.modules[function.__module__.partition(".")[0]]
         self._version = _digest(Path(str(top.__file__)).parent)  # Taken now, to describe the source as imported.
@@ -128,7 +130,7 @@ class Kernel(Generic[P, R]):
             raise InputError(
                 "NUMBA_DISABLE_JIT is set, but mdpnet runs only as compiled code. Unset it, or set it to 0."
             )
-        signature = tuple(numba.typeof(example) for example in examples)
+        signature = tuple(map(self._style.type_of, examples))
         with _COMPILING:
             dispatcher, folder = self._compiler
             if signature not in dispatcher.overloads:
@@ -144,7 +146,7 @@ class Kernel(Generic[P, R]):
     @functools.cached_property
     def _compiler(self) -> tuple[Any, Path | None]:
         """numba's dispatcher for the function, and the folder of its cache if it has one."""
-        dispatcher = numba.njit(nogil=True, pipeline_class=self._pipeline, **_OPTIONS)(self._function)
+        dispatcher = numba.njit(nogil=True, pipeline_class=self._style.pipeline, **_OPTIONS)(self._function)
         return dispatcher, compile_cache.attach(dispatcher, self._version)
 
 
@@ -156,3 +158,8 @@ def kernel(function: Callable[P, R]) -> Kernel[P, R]:
 def long_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     """Compile a function for Python to call, which does many slots or a whole solve at each call."""
     return Kernel(function, linking.LONG_KERNEL)
+
+
+def unrolled_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    """Compile a function for Python to call, whose loops have constant lengths and whose arrays never overlap."""
+    return Kernel(function, linking.UNROLLED_KERNEL)

@@ -12,12 +12,13 @@ import numpy as np
 from mdpnet_env.core import dynamics
 from mdpnet_env.core.dynamics import Layout, Outcome
 from mdpnet_env.envs import stepping
-from mdpnet_env.envs.stepping import Episode, Options
-from mdpnet_env.jit import Kernel, inline, kernel, unsigned
+from mdpnet_env.envs.stepping import Options
+from mdpnet_env.jit import Kernel, inline, kernel, unrolled_kernel, unsigned
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Flags, Floats, Ints, Mask
 
 UNROLLED_ENVS = 128  # From this many on, a few seconds of compiling for each shape of network are soon repaid.
+BLOCK = 1000  # The entries of the observations that are stepped together, which then stay in the nearest cache.
 UNROLLED_SIZE = 48  # Longer observations have loops that are long enough as they are.
 REPAIRED, TERMINATED, TRUNCATED = range(3)  # Rows of the flags that a step fills.
 
@@ -46,9 +47,13 @@ Results: TypeAlias = tuple[Floats, Floats, Floats, Ints, Flags]
 def inside(limits: Ints, asked: Ints) -> bool:
     """Whether every sub-environment's action, a stretch of `asked` as long as `limits`, lies in the space."""
     outside = 0
-    for component in range(len(limits)):
-        for at in range(component, len(asked), len(limits)):
-            outside += int(unsigned(asked[unsigned(at)]) >= unsigned(limits[component]))
+    if len(limits) == 1:
+        for at in range(len(asked)):
+            outside += unsigned(asked[at]) >= unsigned(limits[0])
+    else:
+        for start in range(0, len(asked), len(limits)):
+            for component in range(len(limits)):
+                outside += unsigned(asked[unsigned(start + component)]) >= unsigned(limits[component])
     return outside == 0
 
 
@@ -56,7 +61,7 @@ def inside(limits: Ints, asked: Ints) -> bool:
 def _read_action(sizes: Ints, multi: bool, asked: Ints, index: int, action: Ints) -> None:
     if multi:
         for component in range(len(sizes)):
-            action[component] = asked[unsigned(index * len(sizes) + component)]
+            action[component] = asked[unsigned(index) * unsigned(len(sizes)) + unsigned(component)]
     else:
         dynamics.unflatten(sizes, asked[index], action)
 
@@ -72,35 +77,45 @@ def first_infeasible(rules: Any, options: Options, batch: Batch, first: int, sto
 
 
 @inline
+def _step_block(rules: Any, options: Options, batch: Batch, first: int, stop: int, asked: Ints, out: Results) -> int:
+    """One slot for sub-environments that are all in mid-episode. Returns how many episodes ended in it.
+
+    Each stage of a slot waits on the one before. With a loop for each, the processor overlaps the sub-environments.
+    """
+    rewards, penalties, costs, flat_actions, flags = out
+    sizes, observations, slots, count = rules.layout.action_sizes, batch.observations, batch.slots, 0
+    members = range(unsigned(first), unsigned(stop))
+    for at in members:
+        flags[TERMINATED, at] = options.reward == stepping.EPISODE and observations[at, rules.layout.renewal] != 0
+        _read_action(sizes, options.multi, asked, at, batch.actions[at])
+        flags[REPAIRED, at] = dynamics.repair(rules, observations[at], batch.actions[at])
+        if not options.multi:
+            flat_actions[at] = dynamics.flatten(sizes, batch.actions[at])
+    for at in members:
+        rows = observations[at], batch.latents[at], batch.actions[at], Outcome(costs[at], batch.drops[at])
+        rewards[at], penalties[at] = stepping.play(rules, options, *rows, batch.keys[at], slots[at])
+    for at in members:
+        slots[at] += 1
+        dynamics.draw_event(rules, batch.keys[at], slots[at], batch.latents[at], observations[at])
+    for at in members:
+        dynamics.fill_mask(rules, observations[at], options.conserving, options.multi, batch.scratch, batch.masks[at])
+    for at in members:
+        flags[TRUNCATED, at] = slots[at] >= batch.horizon
+        batch.ended[at] = flags[TERMINATED, at] | flags[TRUNCATED, at]
+        count += batch.ended[at]
+    return count
+
+
+@inline
 def _step_all(rules: Any, options: Options, batch: Batch, first: int, stop: int, asked: Ints, out: Results) -> int:
     """One slot for each sub-environment from `first` up to `stop`. Returns how many episodes ended in it."""
-    rewards, penalties, costs, flat_actions, flags = out
-    sizes, count = rules.layout.action_sizes, 0
-    for number in range(first, stop):
-        index = unsigned(number)
-        if batch.ended[index]:
-            continue
-        outcome = Outcome(costs[index], batch.drops[index])
-        episode = Episode(
-            batch.observations[index],
-            batch.latents[index],
-            batch.masks[index],
-            batch.actions[index],
-            batch.scratch,
-            outcome,
-        )
-        terminated = options.reward == stepping.EPISODE and episode.observation[rules.layout.renewal] != 0
-        _read_action(sizes, options.multi, asked, number, episode.action)
-        flags[REPAIRED, index] = dynamics.repair(rules, episode.observation, episode.action)
-        if not options.multi:
-            flat_actions[index] = dynamics.flatten(sizes, episode.action)
-        rewards[index], penalties[index] = stepping.play(rules, options, episode, batch.keys[index], batch.slots[index])
-        batch.slots[index] += 1
-        truncated = batch.slots[index] >= batch.horizon
-        flags[TERMINATED, index], flags[TRUNCATED, index] = terminated, truncated
-        if terminated or truncated:
-            batch.ended[index] = True
-            count += 1
+    count, most = 0, max(BLOCK // rules.layout.size, 1)
+    while first < stop:
+        end, limit = first, min(first + most, stop)
+        while end < limit and not batch.ended[unsigned(end)]:
+            end += 1
+        count += _step_block(rules, options, batch, first, end, asked, out)
+        first = max(end, first + 1)
     return count
 
 
@@ -111,29 +126,36 @@ def _step_any(rules: Any, options: Options, batch: Batch, first: int, stop: int,
 
 @functools.cache
 def _unrolled(shape: tuple[int, ...], action_sizes: tuple[int, ...], fixed: tuple[int, bool, bool]) -> Kernel[..., int]:
-    renewal, theta, stability, size, delayed, queues, servers, hidden, special, conflicts = shape
+    renewal, theta, stability, size, delayed, queues, servers, hidden, special, later, conflicts, width = shape
     reward, multi, conserving = fixed
     sizes = np.array(action_sizes, dtype=np.int64)
 
     def step(rules: Rules, options: Options, batch: Batch, first: int, stop: int, asked: Ints, out: Results) -> int:
+        events = rules.events
         # These hold by construction. Testing them is what tells the compiler the lengths.
         if len(rules.limits) != stability - theta or len(rules.conflicts) != conflicts:
             raise AssertionError
-        if len(rules.events.first) != renewal + 1 or len(rules.events.special) != special:
+        if len(events.first) != renewal + 1 or len(events.special) != special or len(events.later) != later:
+            raise AssertionError
+        if batch.observations.shape[1] != width or batch.actions.shape[1] != len(sizes):
+            raise AssertionError
+        if batch.drops.shape[1] != delayed or out[2].shape[1] != size - theta:
             raise AssertionError
         layout = Layout(renewal, theta, stability, size, sizes)
-        known = Rules(layout, delayed, queues, servers, hidden != 0, *rules[5:])
+        counts = delayed, queues, servers, hidden != 0
+        known = Rules(layout, *counts, rules.buffer, rules.limits, rules.conflicts, events)
         settled = Options(options.V, options.virtual_weight, reward, multi, conserving, options.strict)
         return _step_all(known, settled, batch, first, stop, asked, out)
 
-    return kernel(step)
+    return unrolled_kernel(step)
 
 
-def step_kernel(rules: Any, options: Options, num_envs: int) -> Kernel[..., int]:
+def step_kernel(rules: Any, options: Options, batch: Batch) -> Kernel[..., int]:
     """The step for a batch of this size. Every choice gives the same results."""
+    num_envs, width = batch.observations.shape
     if not isinstance(rules, Rules) or num_envs < UNROLLED_ENVS or rules.layout.size > UNROLLED_SIZE:
         return _step_any
     counts = (rules.delay_count, rules.queue_count, rules.servers, int(rules.hidden))
-    lengths = (len(rules.events.special), len(rules.conflicts))
+    lengths = (len(rules.events.special), len(rules.events.later), len(rules.conflicts), width)
     fixed = (options.reward, options.multi, options.conserving)
     return _unrolled((*rules.layout[:4], *counts, *lengths), tuple(rules.layout.action_sizes.tolist()), fixed)

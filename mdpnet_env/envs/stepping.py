@@ -60,11 +60,13 @@ def _freeze(rules: Any, observation: Floats) -> None:
 
 
 @inline
-def play(rules: Any, options: Options, episode: Episode, key: int, slot: int) -> tuple[float, float]:
-    """Carry out `episode.action`, which is repaired already, and show the next slot. Returns reward and y₀."""
-    layout, observation, costs = rules.layout, episode.observation, episode.outcome.costs
-    dynamics.reveal(rules, episode.action, episode.latent, observation)
-    penalty = dynamics.carry_out(rules, key, slot, observation, episode.action, episode.outcome)
+def play(
+    rules: Any, options: Options, observation: Floats, latent: Ints, action: Ints, outcome: Outcome, key: int, slot: int
+) -> tuple[float, float]:
+    """Carry out a repaired action, and return the reward and y₀. The next slot's event is still to be drawn."""
+    layout, costs = rules.layout, outcome.costs
+    dynamics.reveal(rules, action, latent, observation)
+    penalty = dynamics.carry_out(rules, key, slot, observation, action, outcome)
     cost = penalty if options.reward == PENALTY else options.V * penalty
     if options.reward == FRAME or options.reward == EPISODE:
         frozen = layout.size if options.reward == FRAME else layout.theta
@@ -76,8 +78,6 @@ def play(rules: Any, options: Options, episode: Episode, key: int, slot: int) ->
             cost += drift
         elif options.reward == FRAME and observation[layout.renewal]:
             _freeze(rules, observation)
-    dynamics.draw_event(rules, key, slot + 1, episode.latent, observation)
-    dynamics.fill_mask(rules, observation, options.conserving, options.multi, episode.scratch, episode.mask)
     return 0.0 - cost, penalty
 
 
@@ -115,13 +115,15 @@ def step(
 
     Returns the reward, y₀, the flat action carried out and whether it was repaired.
     """
-    sizes = rules.layout.action_sizes
+    sizes, observation = rules.layout.action_sizes, episode.observation
     if not options.multi:
         dynamics.unflatten(sizes, index, episode.scratch)
-    repaired = dynamics.repair(rules, episode.observation, episode.scratch)
+    repaired = dynamics.repair(rules, observation, episode.scratch)
     if repaired and options.strict:
         return 0.0, 0.0, REFUSED, True
     for component in range(len(sizes)):
         episode.action[component] = episode.scratch[component]
-    reward, penalty = play(rules, options, episode, key, slot)
+    reward, penalty = play(rules, options, observation, episode.latent, episode.action, episode.outcome, key, slot)
+    dynamics.draw_event(rules, key, slot + 1, episode.latent, observation)
+    dynamics.fill_mask(rules, observation, options.conserving, options.multi, episode.scratch, episode.mask)
     return reward, penalty, 0 if options.multi else dynamics.flatten(sizes, episode.action), repaired

@@ -280,7 +280,7 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
 
     def _bind_step(self, rules: Any, asked: Ints, out: batching.Results, first: int, stop: int) -> Callable[..., int]:
         options, batch = self._config.options, self._batch._replace(scratch=self._batch.scratch.copy())
-        step = batching.step_kernel(rules, options, self.num_envs)
+        step = batching.step_kernel(rules, options, batch)
         return step.bind(rules, options, batch, first, stop, asked, out, free=2)
 
     def _begin(self, indices: list[int], given: Floats | None = None) -> None:

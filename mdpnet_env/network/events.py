@@ -22,12 +22,13 @@ from mdpnet_env.network.sources import Source, Trace
 from mdpnet_env.network.spec import Network, all_queues, column_sources
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
-_LISTED, _RECORDED, _JOINT, _ON_OFF, _CHAIN = range(5)
+_LISTED, _RECORDED, _JOINT, _CHAIN = range(4)
 _SPECIAL = np.dtype([(name, np.int64) for name in ("kind", "column", "start", "stop", "extra")])
 
 
 class EventTable(NamedTuple):
-    first: Ints  # (columns,): the draw from which a Bernoulli column is 1.
+    first: Ints  # (columns,): the draw from which a Bernoulli column is 1, and an on/off column in slot 0.
+    later: Ints  # (2, columns): the same after an off slot and after an on slot. No rows without on/off columns.
     special: Array  # The other columns. Each owns `data[start:stop]`.
     data: Ints  # Thresholds and recorded counts. A joint table's rows follow its thresholds.
 
@@ -73,7 +74,7 @@ def _thresholds(process: Process) -> Ints:
 def event_table(network: Network) -> EventTable:
     first = np.full(2 * len(all_queues(network)) + 1, streams.ONE, dtype=np.int64)
     first[-1] = streams.threshold(network.renewal_probability)
-    special = []
+    special, on_off = [], {}
     if network.events:
         probabilities, rows = joint_rows(network)
         special.append((_JOINT, 0, 0, len(rows) - 1, rows.shape[1]))
@@ -84,6 +85,9 @@ def event_table(network: Network) -> EventTable:
         uses: Counter[Source] = Counter()
         filled = 0
         for column, (source, process) in enumerate(zip(column_sources(network), processes(network), strict=True)):
+            if not process.iid and np.array_equal(process.laws, np.eye(2)):
+                first[column], *on_off[column] = _thresholds(process)[:3]
+                continue
             if process.laws.size == 2 and not isinstance(source, Trace):
                 first[column] = streams.thresholds(process.distribution)[0]
                 continue
@@ -96,10 +100,12 @@ def event_table(network: Network) -> EventTable:
                 kind, extra = _RECORDED, uses[source]
                 uses[source] += 1
             else:
-                kind = _LISTED if process.iid else _ON_OFF if np.array_equal(process.laws, np.eye(2)) else _CHAIN
-                extra = len(process.laws)
+                kind, extra = _LISTED if process.iid else _CHAIN, len(process.laws)
             special.append((kind, column, *spans[source], extra))
-    return EventTable(first, np.array(special, dtype=_SPECIAL), np.concatenate(chunks))
+    later = np.tile(first, (2 if on_off else 0, 1))
+    for column, edges in on_off.items():
+        later[:, column] = edges
+    return EventTable(first, later, np.array(special, dtype=_SPECIAL), np.concatenate(chunks))
 
 
 @routine
@@ -120,9 +126,7 @@ def _draw_special(table: EventTable, key: int, slot: int, states: Ints, observat
         entry = table.special[index]
         column, start, stop = unsigned(entry["column"]), entry["start"], entry["stop"]
         position, row = slot * len(table.first) + entry["column"], (1 + states[column]) * (slot > 0)
-        if entry["kind"] == _ON_OFF:
-            observation[column] = states[column] = streams.reaches(key, position, data[unsigned(start + row)])
-        elif entry["kind"] == _CHAIN:
+        if entry["kind"] == _CHAIN:
             states[column], observation[column] = _draw_chain(entry, data, key, position, row)
         elif entry["kind"] == _RECORDED:
             offset = int(streams.uniform(key, streams.TRACE_OFFSETS - entry["extra"]) * (stop - start))
@@ -138,8 +142,22 @@ def _draw_special(table: EventTable, key: int, slot: int, states: Ints, observat
 @inline
 def draw_columns(table: EventTable, key: int, slot: int, states: Ints, observation: Floats) -> None:
     """Write the slot's event into the observation, and step the chains, whose `states` are by column."""
-    position = slot * len(table.first)
-    for column in range(len(table.first)):
-        observation[column] = streams.reaches(key, position + column, table.first[column])
+    position, renewal = slot * len(table.first), len(table.first) - 1
+    if len(table.later):
+        for column in range(renewal):
+            initial, off, on, state = (
+                table.first[column],
+                table.later[0, column],
+                table.later[1, column],
+                states[column],
+            )
+            drawn = streams.reaches(key, position + column, (on if state else off) if slot else initial)
+            observation[column], states[column] = drawn, drawn if on != off else state
+    else:
+        for column in range(0, renewal - streams.LANES + 1, streams.LANES):
+            streams.reach_lanes(key, position, table.first, observation, column)
+        for column in range(renewal - renewal % streams.LANES, renewal):
+            observation[column] = streams.reaches(key, position + column, table.first[column])
+    observation[unsigned(renewal)] = streams.reaches(key, position + renewal, table.first[unsigned(renewal)])
     if len(table.special):
         _draw_special(table, key, slot, states, observation)

@@ -1,7 +1,5 @@
 """A network's action masks: one index for each distinct feasible decision."""
 
-import math
-
 from mdpnet_env.core import dynamics
 from mdpnet_env.jit import implements, inline, routine, unsigned
 from mdpnet_env.network import slot
@@ -32,11 +30,10 @@ def _busy_queues(rules: Rules, observation: Floats) -> int:
 
 @inline
 def _pick_allowed(rules: Rules, observation: Floats, must_send: bool, queue: int) -> int:
-    """1 or 0, by arithmetic: a boolean would be compiled into a branch that no processor can predict."""
     if rules.hidden:
         return 1
     packets = slot.sendable(rules, observation, queue) if must_send else slot.service(rules, observation, queue)
-    return math.ceil(min(packets, 1.0))
+    return packets > 0
 
 
 @inline

@@ -47,7 +47,7 @@ def channel(rules: Rules, observation: Floats, queue: int) -> float:
 
 @inline
 def renews(rules: Rules, observation: Floats) -> bool:
-    return bool(observation[unsigned(rules.layout.renewal)] != 0)
+    return bool(observation[unsigned(rules.layout.renewal)] > 0)
 
 
 @inline
@@ -104,8 +104,8 @@ def clashes(rules: Rules, queue: int, picks: Ints, count: int) -> bool:
 @inline
 def served(rules: Rules, action: Ints, queue: int) -> float:
     """1 or 0, by arithmetic: a boolean would be compiled into a branch that no processor can predict."""
-    distance = queue + 1
-    for server in range(rules.servers):
+    distance = action[0] ^ (queue + 1)
+    for server in range(1, rules.servers):
         distance = min(distance, action[server] ^ (queue + 1))
     return float(np.int32(unsigned(distance - 1) >> unsigned(63)))
 

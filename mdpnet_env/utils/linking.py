@@ -1,21 +1,34 @@
-"""Shortens numba's compiling, by leaving out work on code that never runs or runs once.
+"""Shortens numba's compiling, by leaving out work that would not make the code faster.
 
-numba optimises each function and makes machine code of it, and then does both again in every caller, up the whole
-chain of calls. Only a kernel's machine code ever runs, so the others need only be kept for linking. And the wrapper
-that unpacks a kernel's arguments is often larger than the kernel, which matters little if the kernel then runs long.
+- numba optimises each function and makes machine code of it, and then does both again in every caller, up the whole
+  chain of calls. Only a kernel's machine code ever runs, so the others need only be kept for linking.
+- Most loops here are a few steps long. Unrolling them doubles the compiling and slows the code, unless their lengths
+  are constants.
+- The wrapper that unpacks a kernel's arguments is often larger than the kernel, and need not be optimised if the kernel
+  then runs long.
+- Large tuples are passed by reference, as `references.py` explains.
 
 This reaches into numba, so other versions than those in `_TESTED` compile in numba's own way.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
+from llvmlite import binding
 from numba.core import codegen, compiler
+
+from mdpnet_env.utils import references
 
 _TESTED = ((0, 68), (0, 68))  # The first and the last.
 
 
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    unrolls = False
+
+    def add_ir_module(self, module: Any) -> None:
+        references.mark_constant(module)
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         """A light first pass. The kernel's full one comes once everything is linked."""
         module.data_layout = self._codegen._data_layout
@@ -23,6 +36,29 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
             if not function.is_declaration:
                 passes, builder = self._codegen._function_pass_manager(opt=1)
                 passes.run(function, builder)
+
+    def _optimize_final_module(self) -> None:
+        options = binding.create_pipeline_tuning_options(speed_level=3)
+        options.loop_vectorization, options.slp_vectorization = True, False
+        options.loop_unrolling, options.loop_interleaving = self.unrolls, False
+        builder = binding.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _Unrolled(_Library):
+    unrolls = True
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions if module.name != "wrapper" else ():
+            for argument in () if function.is_declaration else function.args:
+                if argument.type.is_pointer:
+                    argument.attributes.add("noalias")
+        super().add_ir_module(module)
+
+    def _optimize_final_module(self) -> None:
+        """Twice, since some lengths are seen to be constant only after the first pass has inlined and simplified."""
+        super()._optimize_final_module()
+        super()._optimize_final_module()
 
 
 class _LinkedOnly(_Library):
@@ -43,9 +79,19 @@ class _PlainWrapper(_Library):
         super().add_ir_module(module)
 
 
-def _pipeline(library: type, cached: bool) -> Any:
-    """A `pipeline_class` for `numba.njit` that builds this kind of library."""
+class Style(NamedTuple):
+    """A way to compile."""
 
+    pipeline: Any  # A `pipeline_class` for `numba.njit`.
+    by_reference: bool
+
+    def type_of(self, example: Any) -> Any:
+        """The type by which a kernel takes such a value."""
+        kind = numba.typeof(example)
+        return references.referring(kind) if self.by_reference else kind
+
+
+def _style(library: type, *, cached: bool = True, by_reference: bool = True) -> Style:
     class Compiler(compiler.Compiler):  # type: ignore[misc]
         def compile_extra(self, function: Any) -> Any:
             self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
@@ -53,9 +99,11 @@ def _pipeline(library: type, cached: bool) -> Any:
                 self.state.library.enable_object_caching()
             return super().compile_extra(function)
 
-    return Compiler if _TESTED[0] <= numba.version_info.short <= _TESTED[1] else compiler.Compiler
+    return Style(Compiler, by_reference) if _TESTED[0] <= numba.version_info.short <= _TESTED[1] else PLAIN
 
 
-HELPER = _pipeline(_LinkedOnly, cached=False)
-KERNEL = _pipeline(_Library, cached=True)
-LONG_KERNEL = _pipeline(_PlainWrapper, cached=True)
+PLAIN = Style(compiler.Compiler, by_reference=False)
+HELPER = _style(_LinkedOnly, cached=False)
+KERNEL = _style(_Library)
+LONG_KERNEL = _style(_PlainWrapper)
+UNROLLED_KERNEL = _style(_Unrolled, by_reference=False)
