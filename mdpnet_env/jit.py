@@ -134,8 +134,8 @@ class Kernel(Generic[P, R]):
         with _COMPILING:
             dispatcher, folder = self._compiler
             if signature not in dispatcher.overloads:
-                name = f"{self._function.__module__}.{self._function.__name__}"
-                with compile_cache.turn(folder, name), event.install_listener("numba:compile", _Announcer()):
+                turn = compile_cache.turn(folder, self._function, signature)
+                with turn, event.install_listener("numba:compile", _Announcer()):
                     _compile(dispatcher, signature)
             return cast(Callable[..., R], dispatcher.overloads[signature].entry_point)
 

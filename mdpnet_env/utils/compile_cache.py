@@ -10,7 +10,7 @@ import hashlib
 import os
 import pickle
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -37,8 +37,8 @@ def _say_unsaved() -> None:
 class _CheckedFiles:
     """Stands in for numba's reader and writer of one function's index (.nbi) and entries (.nbc)."""
 
-    def __init__(self, files: Any) -> None:
-        self._files = files
+    def __init__(self, files: Any, folder: Path, function: Callable[..., Any]) -> None:
+        self._files, self._folder, self._function = files, folder, function
 
     def load(self, key: object) -> Any:
         with contextlib.suppress(Exception):  # Unpickling a damaged file can raise anything.
@@ -52,11 +52,12 @@ class _CheckedFiles:
         entry = serialize.dumps((key, code))
         checked = (hashlib.sha256(entry).digest(), entry)
         try:
-            try:
-                self._files.load(None)  # Reads the index alone.
-            except Exception:
-                self._files.flush()
-            self._files.save(key, checked)
+            with turn(self._folder, self._function):  # Entries for all types share the index.
+                try:
+                    self._files.load(None)  # Reads the index alone.
+                except Exception:
+                    self._files.flush()
+                self._files.save(key, checked)
         except Exception:
             _say_unsaved()
 
@@ -79,7 +80,7 @@ def attach(dispatcher: Any, version: str) -> Path | None:
         cache = caching.FunctionCache(dispatcher.py_func)
         # Where it cannot write, numba turns to folders of its own, in which code would go stale.
         if Path(cache.cache_path).is_relative_to(folder):
-            cache._cache_file = _CheckedFiles(cache._cache_file)
+            cache._cache_file = _CheckedFiles(cache._cache_file, folder, dispatcher.py_func)
             dispatcher._cache = cache
             return folder
     except (OSError, RuntimeError):
@@ -91,15 +92,16 @@ def attach(dispatcher: Any, version: str) -> Path | None:
 
 
 @contextlib.contextmanager
-def turn(folder: Path | None, name: str) -> Iterator[None]:
-    """Let one process at a time compile the function `name`, so that the others can load its work.
+def turn(folder: Path | None, function: Callable[..., Any], signature: tuple[Any, ...] | None = None) -> Iterator[None]:
+    """Let one process at a time compile a function for these types, so that the others can load its work.
 
-    The lock only saves time, so this goes on without it wherever it cannot be had.
+    Without types, the turn is for saving. The lock only saves time, so this goes on wherever it cannot be had.
     """
+    purpose = "save" if signature is None else hashlib.sha256(str(signature).encode()).hexdigest()[:12]
     with contextlib.ExitStack() as held:
         if folder is not None:
             with contextlib.suppress(OSError, NotImplementedError):
-                lock = filelock.FileLock(folder / f"{name}.lock")
+                lock = filelock.FileLock(folder / f"{function.__module__}.{function.__name__}.{purpose}.lock")
                 try:
                     lock.acquire(timeout=QUIET_WAIT)
                 except filelock.Timeout:

@@ -119,26 +119,37 @@ def test_a_file_system_without_locks_still_caches(run, monkeypatch, code):
     assert [run(), run()] == [(2, COMPILED), (2, "")]
 
 
-def lock_file(tmp_path):
-    return next((tmp_path / "cache").iterdir()) / "toy.run.lock"
+def lock_file(run, monkeypatch):
+    """Fill the cache for whole numbers, and return the path of the lock that was held while compiling."""
+    paths, lock = [], filelock.FileLock
+    with monkeypatch.context() as patch:
+        patch.setattr(filelock, "FileLock", lambda path: paths.append(path) or lock(path))
+        run()
+    return paths[0]
 
 
-def test_a_lock_file_that_cannot_be_opened_is_done_without(run, tmp_path):
-    run()
-    path = lock_file(tmp_path)
+def test_a_lock_file_that_cannot_be_opened_is_done_without(run, tmp_path, monkeypatch):
+    path = lock_file(run, monkeypatch)
+    next(tmp_path.rglob("*.nbi")).unlink()
     path.touch()
     path.chmod(0o444)
-    assert run(1.5) == (2.5, COMPILED)
+    assert run() == (2, COMPILED)
     path.unlink(missing_ok=True)
     path.mkdir()
-    assert run(1.5) == (2.5, "")
+    assert run() == (2, "")
+
+
+def test_compiling_for_other_types_waits_for_nobody(run, monkeypatch):
+    monkeypatch.setattr(compile_cache, "QUIET_WAIT", 0.01)
+    monkeypatch.setattr(compile_cache, "MAX_WAIT", 0.01)
+    with filelock.FileLock(lock_file(run, monkeypatch)):
+        assert run(1.5) == (2.5, COMPILED)
 
 
 @pytest.mark.parametrize("is_released", [True, False])
-def test_waiting_for_another_process_is_announced_and_ends(run, tmp_path, monkeypatch, is_released):
-    run()
+def test_waiting_for_another_process_is_announced_and_ends(run, monkeypatch, is_released):
     monkeypatch.setattr(compile_cache, "QUIET_WAIT", 0.01)
-    other = filelock.FileLock(lock_file(tmp_path), thread_local=False)
+    other = filelock.FileLock(lock_file(run, monkeypatch), thread_local=False)
     holder = threading.Thread(target=other.acquire)
     holder.start()
     holder.join()
