@@ -38,9 +38,9 @@ class Batch(NamedTuple):
     scratch: Ints  # (components,)
 
 
-# What a step hands to the user, in fresh arrays: rewards, penalties, costs, flat actions and flags. It is a plain
-# tuple because one is built at every step. Nothing is written for an episode that was over.
-Results: TypeAlias = tuple[Floats, Floats, Floats, Ints, Flags]
+# What a step hands to the user, in fresh arrays: rewards, penalties, costs, flat actions, flags and observations.
+# It is a plain tuple because one is built at every step. Nothing is written for an episode that was over.
+Results: TypeAlias = tuple[Floats, Floats, Floats, Ints, Flags, Floats]
 
 
 @kernel
@@ -77,12 +77,18 @@ def first_infeasible(rules: Any, options: Options, batch: Batch, first: int, sto
 
 
 @inline
+def _copy_rows(source: Floats, target: Floats, first: int, stop: int) -> None:
+    for at in range(unsigned(first * source.shape[1]), unsigned(stop * source.shape[1])):
+        target.flat[at] = source.flat[at]
+
+
+@inline
 def _step_block(rules: Any, options: Options, batch: Batch, first: int, stop: int, asked: Ints, out: Results) -> int:
     """One slot for sub-environments that are all in mid-episode. Returns how many episodes ended in it.
 
     Each stage of a slot waits on the one before. With a loop for each, the processor overlaps the sub-environments.
     """
-    rewards, penalties, costs, flat_actions, flags = out
+    rewards, penalties, costs, flat_actions, flags, shown = out
     sizes, observations, slots, count = rules.layout.action_sizes, batch.observations, batch.slots, 0
     members = range(unsigned(first), unsigned(stop))
     for at in members:
@@ -99,6 +105,7 @@ def _step_block(rules: Any, options: Options, batch: Batch, first: int, stop: in
         dynamics.draw_event(rules, batch.keys[at], slots[at], batch.latents[at], observations[at])
     for at in members:
         dynamics.fill_mask(rules, observations[at], options.conserving, options.multi, batch.scratch, batch.masks[at])
+    _copy_rows(observations, shown, first, stop)
     for at in members:
         flags[TRUNCATED, at] = slots[at] >= batch.horizon
         batch.ended[at] = flags[TERMINATED, at] | flags[TRUNCATED, at]

@@ -9,12 +9,12 @@ from gymnasium.envs.registration import EnvSpec
 
 from mdpnet_env.core.dynamics import DEFAULT_V, MAX_FLAT_ACTIONS, THETA_BOUND, Dynamics, Scene, flat_action_count
 from mdpnet_env.envs import stepping
+from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.specs import json_ready
 from mdpnet_env.errors import InputError, TooLargeError
 from mdpnet_env.mdp import MDP
 from mdpnet_env.mdp.dynamics import MDPDynamics
 from mdpnet_env.network import Network
-from mdpnet_env.network.beliefs import BeliefBatch
 from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.rendering import as_image, as_text
 from mdpnet_env.utils import checks
@@ -175,12 +175,12 @@ class EnvConfig:
 
 
 def snapshot(
-    dynamics: Dynamics, slot: int, observation: Floats, latent: Ints, beliefs: BeliefBatch, index: int
+    dynamics: Dynamics, slot: int, observation: Floats, latent: Ints, concealed: Concealed, index: int
 ) -> Scene:
-    """The scene of a slot that has not been played yet, in run `index` of the beliefs."""
+    """The scene of a slot that has not been played yet, in run `index` of `concealed`."""
     if not dynamics.hidden:
         return Scene(slot, observation.copy())
-    known = beliefs.channels()[index]
+    known = concealed.channels(index)
     return Scene(slot, observation.copy(), hidden=np.column_stack([latent[: len(known)], known]))
 
 

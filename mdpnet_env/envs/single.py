@@ -9,8 +9,8 @@ import numpy as np
 from mdpnet_env.core import streams
 from mdpnet_env.core.dynamics import DEFAULT_V, Scene
 from mdpnet_env.envs import stepping
+from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.config import RENDER_FPS, RENDER_MODES, ConfigView, EnvConfig, infeasible, snapshot
-from mdpnet_env.network.beliefs import BeliefBatch
 from mdpnet_env.network.scores import to_actions
 from mdpnet_env.utils.arrays import Flags, Floats
 
@@ -87,8 +87,7 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
         action = np.zeros_like(config.dynamics.layout.action_sizes)
         self._mask, self._latent = np.zeros(config.mask_size, dtype=np.int8), config.dynamics.new_latent()
         self._observation = np.zeros(config.size)
-        self._beliefs = BeliefBatch(self._observation)  # For `branch` and for rendering.
-        self._beliefs.use([config.dynamics])
+        self._concealed = Concealed(self._observation, [config.dynamics])
         self._run = stepping.Episode(
             self._observation, self._latent, self._mask, action, action.copy(), config.dynamics.new_outcome()
         )
@@ -134,12 +133,12 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
         super().reset(seed=seed)
         if dynamics is not None:
             config.dynamics = dynamics
-            self._beliefs.use([dynamics])
+            self._concealed.use([dynamics])
             self._unbind()
         self._begin = self._begin or config.starter(config.dynamics)
         self._key, self._slot = streams.new_key(self.np_random), 0
         self._begin(self._key, config.random_start, given, self._observation, self._latent, self._mask)
-        self._beliefs.observe(_FIRST_SLOT)
+        self._concealed.observe(_FIRST_SLOT)
         if self.render_mode is not None:
             self._show(self._snapshot())
         # Libraries that store infos, such as Minari and TorchRL, need the keys that a step has.
@@ -162,8 +161,8 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
         reward, penalty, done, repaired = (self._step or self._bind())(self._key, self._slot, index)
         if done == stepping.REFUSED:
             raise infeasible(action)
-        if self._beliefs.groups:
-            self._beliefs.observe(_LATER_SLOT)
+        if self._concealed.any:
+            self._concealed.observe(_LATER_SLOT)
         if scene is not None:
             self._show(self._played(scene))
         self._slot += 1
@@ -224,12 +223,12 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
         self.np_random = generator.spawn(1)[0]
         if self._slot >= 0:
             self._key = streams.new_key(generator)
-            self._beliefs.draw_latent(0, self._config.dynamics, self._latent, generator)
+            self._concealed.draw_latent(0, self._latent, generator)
             self._scene = self._scene and self._snapshot()
 
     def _snapshot(self) -> Scene:
         """The scene of the slot that is about to be played."""
-        return snapshot(self._config.dynamics, self._slot, self._observation, self._latent, self._beliefs, 0)
+        return snapshot(self._config.dynamics, self._slot, self._observation, self._latent, self._concealed, 0)
 
     def _played(self, scene: Scene) -> Scene:
         """The last slot's snapshot, with its action and drops."""

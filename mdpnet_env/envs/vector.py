@@ -14,9 +14,9 @@ from gymnasium.vector.utils import batch_space
 from mdpnet_env.core import streams
 from mdpnet_env.core.dynamics import Scene
 from mdpnet_env.envs import batching
+from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.config import RENDER_FPS, ConfigView, EnvConfig, infeasible, snapshot
 from mdpnet_env.errors import InputError
-from mdpnet_env.network.beliefs import BeliefBatch
 from mdpnet_env.network.scores import to_actions
 from mdpnet_env.utils import checks, threads
 from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints
@@ -120,8 +120,7 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
         self._costs_shape = self.num_envs, len(self.cost_names)
         self._generators: dict[int, np.random.Generator] = {}
         self._scenes: list[Scene] = []  # Before the last step; kept only for rendering.
-        self._beliefs = BeliefBatch(self._batch.observations)  # For `branch` and for rendering.
-        self._beliefs.use(self._dynamics)
+        self._concealed = Concealed(self._batch.observations, self._dynamics)
         self._calls: _Calls | None = None
 
     def _make_config(self, network: Any, arguments: dict[str, Any]) -> EnvConfig:
@@ -169,10 +168,10 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
                 self._dynamics[index], self._calls = dynamics, None
         self._config.dynamics = self._dynamics[0]
         if dynamics is not None:
-            self._beliefs.use(self._dynamics)
+            self._concealed.use(self._dynamics)
         super().reset(seed=seeds[0])
         self._begin(indices, given)
-        self._beliefs.observe(chosen.astype(np.int64) - 1)
+        self._concealed.observe(chosen.astype(np.int64) - 1)
         infos = self._infos(self._new_results())
         self._show_reset(infos, chosen)
         return self._batch.observations.copy(), _only(infos, chosen)
@@ -183,7 +182,7 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
         if self.render_mode is not None:
             self._scenes = [self._snapshot(index) for index in range(self.num_envs)]
         rested = batch.ended.copy() if self._resting else None
-        rewards, _, _, _, flags = out = self._new_results()
+        rewards, _, _, _, flags, observations = out = self._new_results()
         ended = 0
         for step in calls.step:
             ended += step(asked, out)
@@ -192,13 +191,15 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
             rewards[rested] = 0
             self._begin(np.flatnonzero(rested).tolist())
             self._show_reset(infos, rested)
+            observations[rested] = batch.observations[rested]
         if ended:
             self._resting = True
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
                 self._finish(infos)
-        if self._beliefs.groups:
-            self._beliefs.observe(batch.slots)
-        return batch.observations.copy(), rewards, flags[batching.TERMINATED], flags[batching.TRUNCATED], infos
+                observations[:] = batch.observations
+        if self._concealed.any:
+            self._concealed.observe(batch.slots)
+        return observations, rewards, flags[batching.TERMINATED], flags[batching.TRUNCATED], infos
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
@@ -217,14 +218,14 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
         """The scene of the slot that a sub-environment is about to play."""
         batch, slot = self._batch, int(self._batch.slots[index])
         return snapshot(
-            self._dynamics[index], slot, batch.observations[index], batch.latents[index], self._beliefs, index
+            self._dynamics[index], slot, batch.observations[index], batch.latents[index], self._concealed, index
         )
 
     def _redraw(self, generator: np.random.Generator) -> None:
         self.np_random, self._scenes = generator.spawn(1)[0], []
         for index in self._generators:
             self._generators[index], self._batch.keys[index] = generator.spawn(1)[0], streams.new_key(generator)
-            self._beliefs.draw_latent(index, self._dynamics[index], self._batch.latents[index], generator)
+            self._concealed.draw_latent(index, self._batch.latents[index], generator)
 
     def _require_reset(self) -> None:
         if not self._generators:
@@ -258,7 +259,8 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
     def _new_results(self) -> batching.Results:
         count = self.num_envs
         rewards, penalties, flat_actions = np.empty(count), np.empty(count), np.empty(count, np.int64)
-        return rewards, penalties, np.empty(self._costs_shape), flat_actions, self._flags.copy()
+        observations = np.empty_like(self._batch.observations)
+        return rewards, penalties, np.empty(self._costs_shape), flat_actions, self._flags.copy(), observations
 
     def _bind(self) -> _Calls:
         self._require_reset()
@@ -294,7 +296,7 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
         self._resting = bool(batch.ended.any())
 
     def _infos(self, out: batching.Results) -> dict[str, Any]:
-        _, penalties, costs, flat_actions, flags = out
+        _, penalties, costs, flat_actions, flags, _ = out
         return {
             "penalty": penalties,
             "_penalty": flags[3],

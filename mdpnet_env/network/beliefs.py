@@ -135,21 +135,13 @@ def _observe_batch(initial: Beliefs, states: Floats, observations: Floats, first
             observe(Beliefs(initial.filters, initial.tables, states[index]), observations[index])
 
 
-def concealed_columns(dynamics: Any) -> list[int]:
-    """The columns of (A, S) whose present count or chain state an observation does not give away."""
-    if not (dynamics.hidden or dynamics.has_memory):
-        return []
-    first_hidden = dynamics.rules.queue_count * (1 if dynamics.hidden else 2)
-    return [column for column, one in enumerate(dynamics.processes) if column >= first_hidden or not one.revealing]
-
-
 class BeliefBatch:
     """Beliefs for the runs whose present observations are the rows of one array, each on its own network.
 
     For one run the array may be its observation. `columns` gives the columns of (A, S) to follow in a network.
     """
 
-    def __init__(self, observations: Floats, columns: Callable[[Any], Sequence[int]] = concealed_columns) -> None:
+    def __init__(self, observations: Floats, columns: Callable[[Any], Sequence[int]]) -> None:
         self._observations, self._columns = observations, columns
         self.states = np.zeros((len(np.atleast_2d(observations)), 0, 0))  # Each run's `Beliefs.state`.
         self.groups: list[tuple[Beliefs, int, int]] = []  # The runs from one index up to another share a network.
@@ -185,12 +177,3 @@ class BeliefBatch:
     def channels(self) -> Floats:
         """(runs, K + N, 3): LAST, AGE and EXPECTED of every channel."""
         return self.states[:, self.states.shape[1] // 2 :, :POSTERIOR]
-
-    def draw_latent(self, index: int, dynamics: Any, latent: Ints, generator: np.random.Generator) -> None:
-        """Replace what run `index` has not been shown by a draw from its beliefs."""
-        for column in self._columns(dynamics):
-            process, count = dynamics.processes[column], dynamics.rules.queue_count
-            posterior = self.states[index, column, POSTERIOR : POSTERIOR + len(process.laws)]
-            latent[count + column] = state = generator.choice(len(posterior), p=posterior)
-            if dynamics.hidden and column >= count:
-                latent[column - count] = generator.choice(process.laws.shape[1], p=process.laws[state])

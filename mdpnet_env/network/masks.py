@@ -8,10 +8,10 @@ from mdpnet_env.utils.arrays import Floats, Ints, Mask
 
 
 @inline
-def _drop_range(rules: Rules, observation: Floats, queue: int) -> tuple[int, int]:
+def _drop_range(rules: Rules, observation: Floats, queue: int) -> tuple[float, float]:
     if slot.renews(rules, observation):
-        return 0, 0
-    return int(slot.forced_drops(rules, observation, queue)), int(slot.arrivals(rules, observation, queue))
+        return 0.0, 0.0
+    return slot.forced_drops(rules, observation, queue), slot.arrivals(rules, observation, queue)
 
 
 @inline
@@ -92,6 +92,14 @@ def _fill_flat(rules: Rules, observation: Floats, conserving: bool, scratch: Int
         mask[at] &= not must_send
 
 
+@inline
+def _all_pairs(sizes: Ints) -> bool:
+    others = 0
+    for at in range(len(sizes)):
+        others |= sizes[at] ^ 2
+    return others == 0
+
+
 @routine
 def _fill_components(rules: Rules, observation: Floats, conserving: bool, mask: Mask) -> None:
     # Components cannot express joint limits. Only servers that can surely be kept busy are made to send.
@@ -107,6 +115,12 @@ def _fill_components(rules: Rules, observation: Floats, conserving: bool, mask: 
             mask[unsigned(at + 1 + queue)] = _pick_allowed(rules, observation, server < busy, queue)
         at += rules.queue_count + 1
     sizes = rules.layout.action_sizes[rules.servers :]
+    if _all_pairs(sizes):  # The usual case, in a loop that vectors can do.
+        pairs = mask[at:]
+        for queue in range(rules.delay_count):
+            least, most = _drop_range(rules, observation, queue)
+            pairs[2 * queue], pairs[2 * queue + 1] = least <= 0, (least <= 1) & (most >= 1)
+        return
     for queue in range(rules.delay_count):
         least, most = _drop_range(rules, observation, queue)
         drops = 0

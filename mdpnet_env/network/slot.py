@@ -93,11 +93,12 @@ def forced_drops(rules: Rules, observation: Floats, queue: int) -> float:
 
 @inline
 def clashes(rules: Rules, queue: int, picks: Ints, count: int) -> bool:
-    """Whether the queue repeats, or conflicts with, one of the first `count` picks, none of them idle."""
+    """Whether the queue repeats, or conflicts with, one of the first `count` picks."""
     found = False
     for server in range(count):
-        other = picks[server] - 1
-        found |= other == queue or (len(rules.conflicts) > 0 and rules.conflicts[queue, other])
+        found |= picks[server] == queue + 1
+    for server in range(count if len(rules.conflicts) else 0):
+        found |= (picks[server] > 0) & rules.conflicts[queue, picks[server] - 1]
     return found
 
 
@@ -142,20 +143,17 @@ def _reveal(rules: Rules, action: Ints, latent: Ints, observation: Floats) -> No
 @implements(dynamics.repair, Rules)
 def _repair(rules: Rules, observation: Floats, action: Ints) -> bool:
     repaired = False
-    kept = 0
     for server in range(rules.servers):
-        # Picks are unpredictable, so with one server nothing here branches on them.
+        # Picks are unpredictable, so nothing here branches on them.
         pick = action[server]
         queue = max(pick - 1, 0)
-        able = (pick > 0) & can_transmit(rules, observation, queue) & (not clashes(rules, queue, action, kept))
+        able = (pick > 0) & can_transmit(rules, observation, queue) & (not clashes(rules, queue, action, server))
         repaired |= (pick > 0) & (not able)
-        action[server] = 0
-        place = kept
-        while place > 0 and able and action[place - 1] > pick:
-            action[place] = action[place - 1]
-            place -= 1
-        action[unsigned(place)] = pick * able
-        kept += able
+        moving = unsigned(pick * able - 1)  # The queue. An idle server's is the largest, so it sorts last.
+        for place in range(server):
+            placed = unsigned(action[place] - 1)
+            action[place], moving = min(placed, moving) + unsigned(1), max(placed, moving)
+        action[server] = moving + unsigned(1)
     renewal = renews(rules, observation)
     drops = action[rules.servers :]
     for queue in range(rules.delay_count):

@@ -39,7 +39,7 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
 
     def _optimize_final_module(self) -> None:
         options = binding.create_pipeline_tuning_options(speed_level=3)
-        options.loop_vectorization, options.slp_vectorization = True, False
+        options.loop_vectorization, options.slp_vectorization = True, self.unrolls
         options.loop_unrolling, options.loop_interleaving = self.unrolls, False
         builder = binding.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)

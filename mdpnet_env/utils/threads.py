@@ -10,7 +10,7 @@ from typing import Any
 
 import numba
 
-LEAST_SHARE = 100_000  # Entries of the batch for each thread. With fewer, waking a thread costs more than it saves.
+LEAST_SHARE = 40_000  # Entries of the batch for each thread. With fewer, waking a thread costs more than it saves.
 
 
 def _outcome(function: Callable[..., Any], arguments: tuple[Any, ...], answers: SimpleQueue[Any]) -> None:
