@@ -130,7 +130,7 @@ class Kernel(Generic[P, R]):
             raise InputError(
                 "NUMBA_DISABLE_JIT is set, but mdpnet runs only as compiled code. Unset it, or set it to 0."
             )
-        signature = tuple(map(self._style.type_of, examples))
+        signature = self._style.signature(examples)
         with _COMPILING:
             dispatcher, folder = self._compiler
             if signature not in dispatcher.overloads:

@@ -1,6 +1,7 @@
 """Settings for the whole suite."""
 
 import atexit
+import gc
 import os
 import shutil
 import signal
@@ -27,3 +28,7 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or every full collection would walk through all that torch and the other imports hold.

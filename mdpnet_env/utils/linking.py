@@ -11,9 +11,11 @@
 This reaches into numba, so other versions than those in `_TESTED` compile in numba's own way.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any, cast
 
 import numba
+import numpy as np
 from llvmlite import binding
 from numba.core import codegen, compiler
 
@@ -79,16 +81,29 @@ class _PlainWrapper(_Library):
         super().add_ir_module(module)
 
 
-class Style(NamedTuple):
-    """A way to compile."""
+def _outline(value: Any) -> Hashable:
+    """All that a value's numba type depends on, which is far quicker to find than the type."""
+    if isinstance(value, tuple):
+        return type(value), *map(_outline, value)
+    if type(value) is np.ndarray:
+        flags = value.flags
+        return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+    return cast(Hashable, numba.typeof(value))
 
-    pipeline: Any  # A `pipeline_class` for `numba.njit`.
-    by_reference: bool
 
-    def type_of(self, example: Any) -> Any:
-        """The type by which a kernel takes such a value."""
-        kind = numba.typeof(example)
-        return references.referring(kind) if self.by_reference else kind
+class Style:
+    """A way to compile: a `pipeline_class` for `numba.njit`, and whether large tuples are passed by reference."""
+
+    def __init__(self, pipeline: Any, *, by_reference: bool) -> None:
+        self.pipeline, self._by_reference = pipeline, by_reference
+        self._signatures: dict[Hashable, tuple[Any, ...]] = {}
+
+    def signature(self, examples: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The types by which a kernel takes such arguments."""
+        if (outline := _outline(examples)) not in self._signatures:
+            kinds = map(numba.typeof, examples)
+            self._signatures[outline] = tuple(map(references.referring, kinds) if self._by_reference else kinds)
+        return self._signatures[outline]
 
 
 def _style(library: type, *, cached: bool = True, by_reference: bool = True) -> Style:
@@ -99,7 +114,8 @@ def _style(library: type, *, cached: bool = True, by_reference: bool = True) -> 
                 self.state.library.enable_object_caching()
             return super().compile_extra(function)
 
-    return Style(Compiler, by_reference) if _TESTED[0] <= numba.version_info.short <= _TESTED[1] else PLAIN
+    tested = _TESTED[0] <= numba.version_info.short <= _TESTED[1]
+    return Style(Compiler, by_reference=by_reference) if tested else PLAIN
 
 
 PLAIN = Style(compiler.Compiler, by_reference=False)

@@ -10,7 +10,7 @@ from scipy.stats import chisquare
 from mdpnet_env import NetworkEnv, branch
 from mdpnet_env.errors import InputError
 from mdpnet_env.wrappers import ChannelBelief, VectorChannelBelief
-from support.oracle import next_law
+from support.oracle import markov_network, next_law
 
 FOGGY = {"transitions": [[0.9, 0.1], [0.2, 0.8]], "states": [[0.7, 0.3, 0], [0.1, 0.4, 0.5]]}
 MAKERS = {
@@ -73,3 +73,17 @@ def test_only_our_environments_in_this_process_can_branch():
     with pytest.raises(InputError, match="seed must be"):
         branch(NetworkEnv(), -1)
     assert branch(NetworkEnv(), 0).reset(seed=3)[0].tolist() == NetworkEnv().reset(seed=3)[0].tolist()
+
+
+@pytest.mark.parametrize("network", ["hidden", *(markov_network(seed, hidden=True) for seed in range(6))])
+def test_the_last_sighting_tells_as_much_as_a_filter_of_every_slot(network):
+    envs = VectorChannelBelief(gym.make_vec("mdpnet/Paper-v0", 2, network=network, max_episode_steps=25))
+    envs.reset(seed=0)
+    envs.action_space.seed(0)
+    for slot in range(60):
+        observations = envs.step(envs.action_space.sample())[0]
+        if slot == 9:
+            observations = envs.reset(options={"reset_mask": np.array([True, False])})[0]
+        for run, parts in enumerate(map(envs.split, observations)):
+            filtered = np.column_stack([parts["last_channel"], parts["channel_age"], parts["expected_channel"]])
+            np.testing.assert_allclose(envs.unwrapped._concealed.channels(run), filtered, atol=1e-12)

@@ -8,6 +8,7 @@ from hypothesis import example, given, settings
 from scipy.stats import chisquare
 
 from mdpnet_env import NetworkEnv
+from mdpnet_env.core import streams
 from support.oracle import Plain, markov_networks, networks, random_network
 
 
@@ -130,3 +131,21 @@ def test_events_have_their_joint_law_and_no_memory(joint):
     seen = np.array([list(chances).index(tuple(env.step(0)[0][:5])) for _ in range(40_000)])
     assert chisquare(np.bincount(seen), len(seen) * np.array([*chances.values()])).pvalue > 0.001
     assert abs(np.corrcoef(seen[1:], seen[:-1])[0, 1]) < 4 / len(seen) ** 0.5
+
+
+def splitmix(key, position):
+    bits = (key + position * 0x9E3779B97F4A7C15) % 2**64
+    bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    bits = (bits ^ bits >> 27) * 0x94D049BB133111EB % 2**64
+    return (bits ^ bits >> 31) / 2**64
+
+
+@pytest.mark.parametrize("count", [3, 4, 5, 8, 11])
+def test_each_column_takes_its_own_draw_however_many_are_drawn_at_once(count):
+    chances = np.linspace(0.1, 0.9, 2 * count + 1)
+    first, *others = ({"arrivals": chances[at], "channel": chances[count + at]} for at in range(count))
+    queues = {"delay_queues": [first | {"max_backlog": 1}], "stability_queues": others}
+    env, key = NetworkEnv({"renewal_probability": chances[-1], "buffer": 2, **queues}), streams.key_of(4)
+    seen = np.array([env.reset(seed=4)[0], *(env.step(0)[0] for _ in range(49))])[:, : len(chances)]
+    draws = np.reshape([splitmix(key, position) for position in range(seen.size)], seen.shape)
+    assert np.array_equal(seen, draws >= 1 - chances)

@@ -1,0 +1,59 @@
+"""The shortcuts in compiling give what numba's own way gives."""
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import pytest
+
+from mdpnet_env.jit import Kernel, routine
+from mdpnet_env.utils import linking
+
+
+class Inner(NamedTuple):
+    flag: bool
+    rows: Any
+    records: Any
+    counts: Any
+
+
+class Outer(NamedTuple):
+    narrow: Any
+    inner: Inner
+    pair: tuple[bool, float]
+    total: Any
+
+
+@routine
+def weighted(inner, at):
+    return inner.rows[at, 1] * inner.records[at]["weight"] + inner.counts[at] * inner.flag
+
+
+def add_up(outer, scale):
+    for at in range(len(outer.inner.counts)):
+        outer.total[0] += scale * weighted(outer.inner, at) + outer.narrow * outer.pair[0] + outer.pair[1]
+        outer.inner.counts[at] += 1
+    return outer.total[0]
+
+
+def example():
+    records = np.array([(1, 0.5), (2, 0.25), (3, 4.0)], dtype=[("tag", np.int8), ("weight", np.float64)])
+    inner = Inner(True, np.arange(12.0).reshape(3, 4)[:, ::2], records, np.array([7, 8, 9], dtype=np.int32))
+    return Outer(np.int8(-3), inner, (True, 0.125), np.zeros(1))
+
+
+@pytest.mark.parametrize("style", ["PLAIN", "KERNEL", "LONG_KERNEL", "UNROLLED_KERNEL"])
+def test_a_nested_tuple_is_read_and_written_as_in_python(style, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    outer = example()
+    expected = 2 * (2 * 0.5 + 6 * 0.25 + 10 * 4 + 7 + 8 + 9) + 3 * (-3 + 0.125)
+    assert Kernel(add_up, getattr(linking, style))(outer, 2.0) == outer.total[0] == expected
+    assert outer.inner.counts.tolist() == [8, 9, 10]
+
+
+def test_remembered_signatures_tell_apart_all_that_numba_does():
+    square, frozen = np.zeros((2, 2)), np.zeros((2, 2))
+    frozen.flags.writeable = False
+    arrays = [square, square.T, square[:, 0], square[0], square[:1], frozen, square.astype(np.int64)]
+    for value in [*arrays, 1, 2**63, 1.0, True, (1, 1), Inner(1, 1, 1, 1), Outer(1, 1, 1, 1), (1, 1, 1, 1)] * 2:
+        assert linking.PLAIN.signature((value,)) == (numba.typeof(value),)
