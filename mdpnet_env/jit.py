@@ -109,6 +109,7 @@ class Kernel(Generic[P, R]):
 
     def __init__(self, function: Callable[P, R], style: linking.Style = linking.KERNEL) -> None:
         self._function, self._style = function, style
+        self._entries: dict[tuple[Any, ...], Callable[..., R]] = {}
         self.__doc__ = function.__doc__
         top = sys.modules[function.__module__.partition(".")[0]]
         self._version = _digest(Path(str(top.__file__)).parent)  # Taken now, to describe the source as imported.
@@ -131,13 +132,15 @@ class Kernel(Generic[P, R]):
                 "NUMBA_DISABLE_JIT is set, but mdpnet runs only as compiled code. Unset it, or set it to 0."
             )
         signature = self._style.signature(examples)
-        with _COMPILING:
-            dispatcher, folder = self._compiler
-            if signature not in dispatcher.overloads:
-                turn = compile_cache.turn(folder, self._function, signature)
-                with turn, event.install_listener("numba:compile", _Announcer()):
-                    _compile(dispatcher, signature)
-            return cast(Callable[..., R], dispatcher.overloads[signature].entry_point)
+        if signature not in self._entries:  # Code that is ready does not wait for another thread's compiling.
+            with _COMPILING:
+                dispatcher, folder = self._compiler
+                if signature not in dispatcher.overloads:
+                    turn = compile_cache.turn(folder, self._function, signature)
+                    with turn, event.install_listener("numba:compile", _Announcer()):
+                        _compile(dispatcher, signature)
+                self._entries[signature] = dispatcher.overloads[signature].entry_point
+        return self._entries[signature]
 
     def bind(self, *args: Any, free: int = 0) -> Callable[..., R]:
         """Return `entry` with the arguments filled in, except the last `free`, which are only examples of types."""

@@ -70,6 +70,10 @@ class _LinkedOnly(_Library):
             for function in module.functions:
                 if not function.is_declaration:
                     function.linkage = linkage
+        passes = binding.create_new_module_pass_manager()
+        passes.add_global_dead_code_eliminate_pass()  # Or the code generator would still prepare each function.
+        options = binding.create_pipeline_tuning_options()
+        passes.run(self._final_module, binding.create_pass_builder(self._codegen._tm, options))
 
 
 class _PlainWrapper(_Library):

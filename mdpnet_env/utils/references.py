@@ -6,6 +6,7 @@ and taking them apart and together again at each call would be half of all the c
 Compiled code can read such a tuple's fields by name and pass it on. It cannot index, unpack or return it.
 """
 
+import functools
 import hashlib
 from typing import Any
 
@@ -42,6 +43,7 @@ def referring(kind: Any) -> Any:
     return kind
 
 
+@functools.cache
 def _size(context: Any, kind: Any) -> int:
     """In words of 8 bytes."""
     if isinstance(kind, Reference):

@@ -62,6 +62,13 @@ def test_a_name_an_object_a_factory_and_any_number_of_threads_agree():
     assert same(by_name, evaluate(Contender("ssp", {"reward": "frame"}, [gym.Wrapper]), **SHORT))
 
 
+@pytest.mark.parametrize("workers", [1, 3])
+def test_each_row_of_a_table_is_what_its_agent_scores_alone(workers):
+    agents = {"ssp": "ssp", "own": first_on, "ppo": "ppo", "anchored": "anchored"}
+    table = compare(agents, workers=workers, **SHORT)
+    assert all(same(table[name], evaluate(agent, **SHORT)) for name, agent in agents.items())
+
+
 def test_a_number_of_seeds_means_the_reserved_ones():
     assert same(evaluate("ssp", slots=300, seeds=2), evaluate("ssp", slots=300, seeds=[10**9, 10**9 + 1]))
 

@@ -1,11 +1,13 @@
 """The shortcuts in compiling give what numba's own way gives."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 import pytest
 
+from mdpnet_env import jit
 from mdpnet_env.jit import Kernel, routine
 from mdpnet_env.utils import linking
 
@@ -57,3 +59,11 @@ def test_remembered_signatures_tell_apart_all_that_numba_does():
     arrays = [square, square.T, square[:, 0], square[0], square[:1], frozen, square.astype(np.int64)]
     for value in [*arrays, 1, 2**63, 1.0, True, (1, 1), Inner(1, 1, 1, 1), Outer(1, 1, 1, 1), (1, 1, 1, 1)] * 2:
         assert linking.PLAIN.signature((value,)) == (numba.typeof(value),)
+
+
+def test_ready_code_runs_while_another_thread_compiles(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    kernel = Kernel(add_up)
+    alone = kernel(example(), 2.0)
+    with ThreadPoolExecutor(1) as other, jit._COMPILING:
+        assert other.submit(kernel, example(), 2.0).result(timeout=30) == alone

@@ -106,7 +106,8 @@ class Evaluation:
             warn_ignored("mask", mask, "a built-in agent works out its own mask")
         if untouched and not (policy.wrappers or policy.env_kwargs.get("strict") or hasattr(agent, "observe")):
             player = agent if self.deterministic else agent.stochastic()
-            return [RunGroup(functools.partial(Rollout, dynamics, player, seed), compiled=True) for seed in self.seeds]
+            starts = [functools.partial(Rollout, dynamics, player, seed) for seed in self.seeds]
+            return [RunGroup(start, compiled=True, slow=isinstance(agent, TrainedAgent)) for start in starts]
         batched = policy.batched or is_model(agent)
         batches = [self.seeds] if batched else [[seed] for seed in self.seeds]
         loop: Any = VectorLoop if batched and not _unvectorised(policy) else Loop
@@ -123,7 +124,7 @@ class Evaluation:
             measure, self.problem.dynamics, self.problem.largest_cost(), self.reference, self.V, self.slots
         )
         with reporting(progress, "Simulating") as report:
-            run_all([group for row in plan for groups in row for group in groups], self.slots, workers, report)
+            run_all([groups for row in plan for groups in row], self.slots, workers, report)
         return [[[read(history) for group in groups for history in group.histories] for groups in row] for row in plan]
 
     def _advice(self, name: str, policies: Sequence[Contender], metrics: Sequence[Sequence[Metrics]]) -> list[str]:

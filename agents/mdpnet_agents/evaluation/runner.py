@@ -26,6 +26,7 @@ class RunGroup:
 
     start: Callable[[], Player]
     compiled: bool  # Compiled groups run in threads. Users' code runs in the caller's thread.
+    slow: bool = False  # Such compiled groups go first, so that others' compiling hides their time.
     done: int = 0
     histories: list[list[Totals]] = field(default_factory=list)  # For each seed, its totals at `curve_slots`.
 
@@ -67,17 +68,22 @@ def _play(group: RunGroup, slots: int, go_on: Callable[[], bool]) -> None:
                     history.append(copy_of(totals))
 
 
-def run_all(groups: Sequence[RunGroup], slots: int, workers: int | None, progress: Progress) -> None:
-    """Play every group for `slots` slots, and fill in its `histories`."""
+def run_all(policies: Sequence[Sequence[RunGroup]], slots: int, workers: int | None, progress: Progress) -> None:
+    """Play each policy's groups for `slots` slots, and fill in their `histories`."""
+    groups = [group for policy in policies for group in policy]
+    threaded = sorted((policy for policy in policies if policy[0].compiled), key=lambda policy: not policy[0].slow)
     stopped = threading.Event()
 
     def report() -> bool:
         progress(sum(group.done for group in groups) / (slots * len(groups)))
         return True
 
-    pool = ThreadPoolExecutor(workers or core_count())
+    starter, pool = ThreadPoolExecutor(1), ThreadPoolExecutor(workers or core_count())
     try:
-        pending = {pool.submit(_play, group, slots, lambda: not stopped.is_set()) for group in groups if group.compiled}
+        pending = set()
+        for policy in threaded:
+            policy[0].start = starter.submit(policy[0].start).result  # Compiles while earlier policies play.
+            pending |= {pool.submit(_play, group, slots, lambda: not stopped.is_set()) for group in policy}
         for group in groups:
             if not group.compiled:
                 _play(group, slots, report)
@@ -87,4 +93,5 @@ def run_all(groups: Sequence[RunGroup], slots: int, workers: int | None, progres
                 future.result()
     finally:
         stopped.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+        for threads in (pool, starter):
+            threads.shutdown(wait=False, cancel_futures=True)
