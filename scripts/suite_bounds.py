@@ -9,9 +9,8 @@ only for a new version of the suite.
 import json
 import sys
 
-from mdpnet_agents import lower_bound
 from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED
-from mdpnet_agents.suite import get_task
+from mdpnet_agents.suite import get_task, make_task
 from mdpnet_agents.tasks import frozen
 from mdpnet_env import Network, random_network
 
@@ -42,21 +41,8 @@ def definitions():
 
 
 def solved(name, track, network, budget):
-    free, within = lower_bound(network), lower_bound(network, budget)
-    limits = sum(not cost.startswith("stability[") for cost in within.cost_names)
-    return {
-        "name": name,
-        "track": track,
-        "budget": budget,
-        "bound": within.value,
-        "exact": within.exact,
-        "method": within.method,
-        "slots": SLOTS,
-        "seeds": 8 if track in ("scale", "unseen") else 64,
-        "leftover_prices": free.duals.tolist(),
-        "excess_prices": [*within.duals[:limits].tolist(), within.budget_price],
-        "network": network.to_dict(),
-    }
+    task = make_task(network, budget, slots=SLOTS, seeds=8 if track in ("scale", "unseen") else 64)
+    return vars(task) | {"name": name, "track": track, "network": network.to_dict()}
 
 
 def main(arguments):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpnet_env.jit import inline, kernel
+from mdpnet_env.jit import inline, kernel, unsigned
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
 
@@ -53,13 +53,13 @@ def multiply_along(starts: Ints, columns: Ints, entries: Floats, source: Floats,
             if inner == 1:
                 total = 0.0
                 for at in range(starts[row], starts[row + 1]):
-                    total += entries[np.uint64(at)] * source[outer, np.uint64(columns[np.uint64(at)]), 0]
+                    total += entries[unsigned(at)] * source[outer, unsigned(columns[unsigned(at)]), 0]
                 target[outer, row, 0] = total
                 continue
             for place in range(inner):
                 target[outer, row, place] = 0.0
             for at in range(starts[row], starts[row + 1]):
-                entry, column = entries[at], np.uint64(columns[at])
+                entry, column = entries[at], unsigned(columns[at])
                 for place in range(inner):
                     target[outer, row, place] += entry * source[outer, column, place]
 
@@ -71,19 +71,19 @@ def _best_choices(menu: Menu, priced: Floats, values: Floats, work: Scratch, opt
         plan, total = menu.origins[option], 0.0
         for queue in range(queues):
             row, choice = (
-                np.uint64(menu.first_rows[option, queue] + work.situation[queue]),
-                np.uint64(work.trial[queue]),
+                unsigned(menu.first_rows[option, queue] + work.situation[queue]),
+                unsigned(work.trial[queue]),
             )
             plan += menu.plans[row, choice] * menu.strides[option, queue]
             total += priced[row, choice]
-        total += values[np.uint64(plan)]
+        total += values[unsigned(plan)]
         if not total >= best:
             best, work.totals[option], work.plans[option] = total, total, plan
             for queue in range(queues):
                 work.choices[option, queue] = work.trial[queue]
         for queue in range(queues):
             work.trial[queue] += 1
-            if work.trial[queue] < menu.counts[np.uint64(menu.first_rows[option, queue] + work.situation[queue])]:
+            if work.trial[queue] < menu.counts[unsigned(menu.first_rows[option, queue] + work.situation[queue])]:
                 break
             work.trial[queue] = 0
         else:
@@ -99,9 +99,9 @@ def decide(menu: Menu, priced: Floats, values: Floats, work: Scratch, policy: De
             _best_choices(menu, priced, values, work, option)
             work.shares[option] = 0.0
         for scenario in range(len(menu.chances)):
-            best, least = np.uint64(menu.offered[menu.starts[scenario]]), np.inf
+            best, least = unsigned(menu.offered[menu.starts[scenario]]), np.inf
             for at in range(menu.starts[scenario], menu.starts[scenario + 1]):
-                other = np.uint64(menu.offered[np.uint64(at)])
+                other = unsigned(menu.offered[unsigned(at)])
                 best = other if work.totals[other] < least else best
                 least = min(least, work.totals[other])
             work.shares[best] += menu.chances[scenario]
@@ -115,10 +115,10 @@ def decide(menu: Menu, priced: Floats, values: Floats, work: Scratch, policy: De
                 policy.plans[filled], policy.chances[filled] = work.plans[option], share
                 filled += 1
                 for queue in range(queues):
-                    row = np.uint64(menu.first_rows[option, queue] + work.situation[queue])
-                    choice = np.uint64(work.choices[option, queue])
+                    row = unsigned(menu.first_rows[option, queue] + work.situation[queue])
+                    choice = unsigned(work.choices[option, queue])
                     for cost in range(menu.costs.shape[2]):
-                        policy.costs[joint, np.uint64(menu.columns[queue, cost])] += (
+                        policy.costs[joint, unsigned(menu.columns[queue, cost])] += (
                             share * menu.costs[row, choice, cost]
                         )
         policy.totals[joint], policy.starts[joint + 1] = total, filled

@@ -22,7 +22,7 @@ from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.resolve import policies_of
 from mdpnet_agents.reports import plotting
 from mdpnet_agents.utils import tables
-from mdpnet_agents.utils.progress import Progress
+from mdpnet_agents.utils.progress import Progress, part_of
 from mdpnet_env.errors import InputError
 from mdpnet_env.utils.arrays import Floats
 from mdpnet_env.utils.checks import printable
@@ -124,7 +124,7 @@ def _budget_bounds(problem: Problem, bound: float, count: int, progress: Progres
     found: list[BudgetBound] = []
     for budget in _BUDGETS[first : first + 2 * count]:
         try:
-            one = lower_bound(problem, budget, progress=lambda share: progress((len(found) + share) / count))
+            one = lower_bound(problem, budget, progress=part_of(progress, len(found) / count, (len(found) + 1) / count))
         except BudgetError:
             unreachable.append(BudgetBound(budget, math.inf))
             continue
@@ -177,7 +177,7 @@ def trace(
     rows = {
         label: policies_of(one, problem, evaluation.V) for points in series.values() for label, one in points.items()
     }
-    scored = dict(zip(rows, evaluation.score(rows, workers, lambda share: progress(0.7 * share)), strict=True))
+    scored = dict(zip(rows, evaluation.score(rows, workers, part_of(progress, 0, 0.7)), strict=True))
     results = {name: [scored[label] for label in points] for name, points in series.items()}
     curve, pooled = [], []
     may_pool = budgets and reference.optimum is not None and problem.independent_slots
@@ -185,7 +185,7 @@ def trace(
         pooled = list(map(BudgetBound, limit.stability_backlog.tolist(), limit.penalty.tolist()))
         notes.insert(0, limit.note)
     if reference.bound is not None:
-        curve = _budget_bounds(problem, reference.bound, budgets, lambda share: progress(0.7 + 0.3 * share))
+        curve = _budget_bounds(problem, reference.bound, budgets, part_of(progress, 0.7, 1))
         notes.insert(
             0,
             "bound: no policy that meets the limits with that mean ΣQ drops less. distance: the row's drops less that.",

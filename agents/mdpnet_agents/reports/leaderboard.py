@@ -8,7 +8,7 @@ from mdpnet_agents.evaluation.result import Result
 from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.utils import tables
-from mdpnet_agents.utils.progress import Progress
+from mdpnet_agents.utils.progress import Progress, part_of
 from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.network import CLASSIC_PRESETS
 
@@ -61,7 +61,7 @@ def page(slots: int, seeds: int, workers: int | None, progress: Progress) -> str
             seeds=seeds,
             baseline="anchored",
             workers=workers,
-            progress=lambda share, done=done: progress((done + share) / len(CLASSIC_PRESETS)),  # type: ignore[misc]
+            progress=part_of(progress, done / len(CLASSIC_PRESETS), (done + 1) / len(CLASSIC_PRESETS)),
         )
         sections.append(_section(preset, comparison, queues))
     return "\n".join(sections)

@@ -20,7 +20,7 @@ from mdpnet_agents.sweeps.store import SweepFolder
 from mdpnet_agents.sweeps.worker import explain
 from mdpnet_agents.tasks import CUSTOM, Task, list_tasks
 from mdpnet_agents.utils import generators
-from mdpnet_agents.utils.progress import Progress, reporting
+from mdpnet_agents.utils.progress import Progress, part_of, reporting
 from mdpnet_env.errors import InputError
 from mdpnet_env.utils import checks
 
@@ -108,7 +108,7 @@ def _play(
     outcome = run_jobs(longest_first, folder, placement, lambda share: progress(share * done / total), quiet)
     for entry, index, policy in planned:
         if not isinstance(policy, TaskJob):
-            entry.play_here(index, placement.workers, lambda share: progress((done + share) / total))  # noqa: B023
+            entry.play_here(index, placement.workers, part_of(progress, done / total, (done + 1) / total))
             done += 1
         elif policy.key in outcome.done:
             reply = entry.replies[index] = dict(outcome.done[policy.key])
