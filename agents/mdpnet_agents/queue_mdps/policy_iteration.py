@@ -17,7 +17,7 @@ import numpy as np
 from mdpnet_agents.queue_mdps import elimination
 from mdpnet_agents.queue_mdps.elimination import COSTS, Elimination
 from mdpnet_agents.queue_mdps.packing import Packed
-from mdpnet_env.jit import inline, long_kernel, routine
+from mdpnet_env.jit import inline, long_kernel, routine, unsigned
 from mdpnet_env.utils.arrays import Array, Floats
 
 LEVEL, LOST, SERVICE = range(COSTS)
@@ -61,7 +61,7 @@ def best_choice(
     policies: Policies, index: int, level: int, arrivals: float, arrival_state: int, outcomes: Array, renewal: bool
 ) -> tuple[float, int]:
     """The least expected price of the loss plus the next state's value, and the choice that attains it."""
-    queue = policies.packed.queues[index]
+    queue, price = policies.packed.queues[unsigned(index)], policies.prices[unsigned(index), LOST]
     first, stride = queue["first"] + arrival_state, queue["arrival_states"] * queue["channel_states"]
     if queue["delayed"]:
         most = 0 if renewal else int(arrivals) if queue["spills"] else min(int(arrivals), queue["top"] - level)
@@ -73,8 +73,8 @@ def best_choice(
         for at in range(len(outcomes)):
             outcome = outcomes[at]
             after, lost = _move(queue, level, arrivals, choice, outcome["offered"], renewal)
-            future = policies.values[first + outcome["place"] - after * stride]
-            value += outcome["chance"] * (policies.prices[index, LOST] * lost + future)
+            future = policies.values[unsigned(first + outcome["place"] - after * stride)]
+            value += outcome["chance"] * (price * lost + future)
         if value <= least:
             least, best = value, choice
     return least, best

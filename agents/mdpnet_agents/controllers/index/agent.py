@@ -48,7 +48,7 @@ def _cold_state(model: NetworkDynamics, budget: float) -> IndexState:
         rivals=new_rivals(count, 0.5 * max(float(channels), 1.0)),
         picker=new_picker(rules),
         queues=queues,
-        nearest=np.array([one.nearest for one in near]),
+        nearest=np.array([one.nearest for one in near], dtype=np.int16),
         seen=seen,
         gains=np.zeros(count),
         picked=np.zeros(count),

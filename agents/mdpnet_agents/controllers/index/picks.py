@@ -11,7 +11,7 @@ import numpy as np
 from mdpnet_agents.controllers.selection import serve_best
 from mdpnet_agents.planning import schedules
 from mdpnet_agents.planning.schedules import Chooser
-from mdpnet_env.jit import inline, routine
+from mdpnet_env.jit import inline, routine, unsigned
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Floats, Ints
 
@@ -35,33 +35,35 @@ def new_picker(rules: Rules) -> Picker:
 
 
 @inline
-def _ahead(gains: Floats, one: int, other: int) -> bool:
-    return bool((gains[one] > gains[other]) | ((gains[one] == gains[other]) & (one <= other)))
+def _ahead(gains: Floats, one: int, other: int, others_gain: float) -> bool:
+    gain = gains[unsigned(one)]
+    return bool((gain > others_gain) | ((gain == others_gain) & (one <= other)))
 
 
 @inline
 def _largest(gains: Floats, order: Ints, servers: int, action: Ints) -> None:
-    """Hoare's selection, written without branches on the gains, which no processor could predict."""
+    """Quickselect, written without branches on the gains, which no processor could predict."""
     size = 0
     for queue in range(len(gains)):
-        order[size] = queue
+        order[unsigned(size)] = queue
         size += gains[queue] > 0
-    last, low, high = min(servers, size) - 1, 0, size
-    while high - low > 1:
-        middle = (low + high) // 2
-        pivot, order[middle] = order[middle], order[high - 1]
-        split = low
-        for at in range(low, high - 1):
-            queue = order[at]
-            order[at], order[split] = order[split], queue
-            split += _ahead(gains, queue, pivot)
-        order[high - 1] = order[split]
-        order[split] = pivot
-        low, high = (split + 1 if split <= last else low), (split if split >= last else high)
+    wanted = rank = min(servers, size)  # The last queue to be served has this rank among the first `size` of `order`.
+    pivot, bar = 0, 0.0
+    while rank:
+        pivot = order[size // 2]
+        bar, ahead, kept = gains[pivot], 0, 0
+        for at in range(size):
+            ahead += _ahead(gains, order[at], pivot, bar)
+        too_many = ahead > rank
+        rank -= 0 if too_many else ahead
+        for at in range(size if rank else 0):
+            order[unsigned(kept)] = queue = order[at]
+            kept += (_ahead(gains, queue, pivot, bar) == too_many) & (queue != pivot)
+        size = kept
     taken = queue = 0
-    while taken <= last:
-        action[taken] = queue + 1
-        taken += _ahead(gains, queue, order[last])
+    while taken < wanted:
+        action[unsigned(taken)] = queue + 1
+        taken += _ahead(gains, queue, pivot, bar)
         queue += 1
     for server in range(taken, servers):
         action[server] = 0

@@ -21,7 +21,7 @@ from mdpnet_agents.controllers.index.rivals import Rivals
 from mdpnet_agents.controllers.steering import Steering
 from mdpnet_agents.queue_mdps import packing, policy_iteration
 from mdpnet_agents.queue_mdps.policy_iteration import LEVEL, LOST, SERVICE, Policies
-from mdpnet_env.jit import implements, inline, routine
+from mdpnet_env.jit import implements, inline, routine, unsigned
 from mdpnet_env.network import beliefs, slot
 from mdpnet_env.network.beliefs import EXPECTED, POSTERIOR, Beliefs
 from mdpnet_env.utils.arrays import Array, Floats, Ints
@@ -34,7 +34,10 @@ _TIE = 1e-9  # Makes any useful pick better than idling.
 # `per_unit` and `per_step` invert an `Approximation`'s unit and mean step. A queue's limits run from `limit` to
 # `limits_end`. With `roomy` its buffer may hold more than its model's. The rest say when to improve and to reprice.
 _WHOLE = ("limit", "limits_end", "roomy", "improve_every", "improve_at", "reprice_every", "reprice_at")
-QUEUE = np.dtype([(name, np.float64) for name in ("unit", "per_unit", "per_step")] + [(n, np.int64) for n in _WHOLE])
+_SIGHT = ("idle", "served", "stop")  # This slot's outcomes of a hidden channel, as in `Packed.sights`.
+QUEUE = np.dtype(
+    [(name, np.float64) for name in ("unit", "per_unit", "per_step")] + [(name, np.int64) for name in _WHOLE + _SIGHT]
+)
 
 
 class IndexState(NamedTuple):
@@ -95,14 +98,24 @@ def _likeliest(agent: IndexState, column: int, states: int) -> int:
 
 
 @inline
+def _look_up_channels(agent: IndexState) -> None:
+    """Find the outcomes of each hidden channel. In a loop of their own, the lookups wait for memory side by side."""
+    packed, count = agent.policies.packed, len(agent.queues)
+    for index in range(count):
+        model, queue = packed.queues[index], agent.queues[index]
+        step = int(agent.beliefs.state[unsigned(count + index), EXPECTED] * queue["per_step"] + 0.5)
+        row = model["rows"] + agent.nearest[index, unsigned(step)] * model["arrival_states"]
+        sight = packed.sights[unsigned(packed.starts[unsigned(row)])]
+        queue["idle"], queue["served"], queue["stop"] = sight["idle"], sight["served"], sight["stop"]
+
+
+@inline
 def _outcomes(agent: IndexState, observation: Floats, index: int) -> tuple[Array, Array]:
     """What follows, in the queue's model, if it is not served and if it is."""
     rules, packed, queue = agent.steering.rules, agent.policies.packed, agent.queues[index]
     model, column = packed.queues[index], rules.queue_count + index
     if rules.hidden:
-        knowledge = agent.nearest[index, int(agent.beliefs.state[column, EXPECTED] * queue["per_step"] + 0.5)]
-        sight = packed.sights[packed.starts[model["rows"] + knowledge * model["arrival_states"]]]
-        return packed.outcomes[sight["idle"] : sight["served"]], packed.outcomes[sight["served"] : sight["stop"]]
+        return packed.outcomes[queue["idle"] : queue["served"]], packed.outcomes[queue["served"] : queue["stop"]]
     place = packing.place(model, _likeliest(agent, column, model["channel_states"]))
     agent.seen[0]["place"] = agent.seen[1]["place"] = place
     agent.seen[1]["offered"] = np.ceil(slot.channel(rules, observation, index) * queue["per_unit"])
@@ -143,9 +156,9 @@ def _stability_gain(agent: IndexState, observation: Floats, index: int) -> float
     first, sent, learned = policies.packed.queues[index]["first"], 0.0, 0.0
     for at in range(len(served)):
         sent += served[at]["chance"] * min(served[at]["offered"] * unit, waiting)
-        learned -= served[at]["chance"] * policies.values[first + served[at]["place"]]
+        learned -= served[at]["chance"] * policies.values[unsigned(first + served[at]["place"])]
     for at in range(len(idle)):
-        learned += idle[at]["chance"] * policies.values[first + idle[at]["place"]]
+        learned += idle[at]["chance"] * policies.values[unsigned(first + idle[at]["place"])]
     learned *= unit * waiting / (policies.prices[index, LOST] * (waiting + LEARNING_BACKLOG * unit))  # In packets.
     return float(weight * max(sent + learned, 0.0) + _TIE)
 
@@ -159,6 +172,8 @@ def _act(agent: IndexState, observation: Floats, action: Ints) -> None:
     steering.steer_weights(steer, observation)
     if steer.clock[0] % 4 == 0:
         _update_values(agent)
+    if rules.hidden:
+        _look_up_channels(agent)
     for index in range(rules.delay_count):
         agent.gains[index], agent.picked[index] = _delay_gain(agent, observation, index), 0.0
     for index in range(rules.delay_count, rules.queue_count):
