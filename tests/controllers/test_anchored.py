@@ -1,10 +1,12 @@
 """`anchored`: how near the optimum it comes, and how its prices move."""
 
 import copy
+import dataclasses
 
 import pytest
 
 from mdpnet_agents import compare, evaluate, make_agent, optimum
+from mdpnet_agents.controllers import anchored
 from mdpnet_env import Network, NetworkEnv
 from support.oracle import PAPER
 from support.runs import long_run, with_bursts
@@ -31,6 +33,16 @@ def test_a_model_with_zero_duals_or_none_does_not_cost_stability():
     for load in (0.1, 2):
         row = evaluate(make_agent("anchored", network, model=network.scaled(load)), seeds=1)
         assert row.verdict == "ok" and row.stability_backlog < 60
+
+
+def test_the_duals_last_digits_do_not_decide_between_equal_queues(monkeypatch):
+    best, runs = optimum("two-flows"), []
+    for noise in ([0, 0, -1e-11, 0, 1e-11], [0, 0, 1e-11, 0, -1e-11]):  # As between two processors' BLAS kernels.
+        noisy = dataclasses.replace(best, duals=best.duals + noise)
+        monkeypatch.setattr(anchored, "optimum", lambda model, noisy=noisy: noisy)
+        row = evaluate("anchored", "two-flows", slots=20_000, seeds=[7])
+        runs.append([row.penalty, row.stability_backlog, *row.delay_backlog])
+    assert runs[0] == runs[1]
 
 
 def test_prices_do_not_swing_under_a_long_delay_limit():

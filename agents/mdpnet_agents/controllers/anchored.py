@@ -203,7 +203,8 @@ class Anchored(NetworkAgent):
         if not learn:
             # An infeasible model has no duals. The prices then start at zero, as a learner's do.
             with contextlib.suppress(InfeasibleError):
-                self._prices = optimum(self._model).duals
+                # Their last digits differ between processors, and would decide ties between equal queues.
+                self._prices = optimum(self._model).duals.round(8)
             frame.solve(1.0, self._prices)
         self._values = frame.values
 
