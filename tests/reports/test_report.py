@@ -5,6 +5,7 @@ import csv
 import json
 import re
 import shutil
+import unicodedata
 from html.parser import HTMLParser
 
 import pandas as pd
@@ -154,6 +155,14 @@ def test_a_name_in_a_plot_is_drawn_letter_for_letter():
 
 def test_latex_has_no_ligatures_and_no_line_breaks_from_a_name():
     assert markup.latex_text("a--b\n\nc") == "a-{}-b??c"
+
+
+def test_latex_is_ascii_and_keeps_names_apart():
+    assert markup.latex_text("γ ≈ é ą") == r"$\gamma$ $\approx$ \'{e} $\langle$U+0105$\rangle$"
+    assert markup.latex_text(" a  b ") == "~a ~b~"
+    characters = [one for one in map(chr, range(0x3100)) if one.isprintable() and unicodedata.is_normalized("NFC", one)]
+    texts = set(map(markup.latex_text, characters))
+    assert len(texts) == len(characters) and all(map(str.isascii, texts))
 
 
 @pytest.mark.parametrize("working", [[], ["priority"]])

@@ -37,7 +37,7 @@ def _section(preset: str, comparison: Comparison, queues: int) -> str:
     cells = [["agent", "verdict", "adjusted drops", "vs `anchored`", "gap", "ΣQ", *columns]]
     for row in comparison.rows:
         adjusted = tables.with_interval(row.adjusted_penalty, row.ci95["adjusted_penalty"], ".4f")
-        versus = tables.with_interval(row.difference, row.ci95["difference"], "+.4f") * (row.agent != "anchored")
+        versus = "" if row.agent == "anchored" else tables.with_interval(row.difference, row.ci95["difference"], "+.4f")
         numbers = [adjusted, versus, f"{row.gap:.4f}", f"{row.stability_backlog:,.1f}"]
         places = [str(column.get(row.agent, "")) for column in columns.values()]
         cells.append([f"`{row.agent}`", row.marked_verdict, *numbers, *places])
