@@ -19,7 +19,7 @@ from typing import Any
 from mdpnet_agents.sweeps import isolated_worker
 from mdpnet_agents.sweeps.worker import DIED, Reply, perform
 from mdpnet_agents.utils.extras import needing
-from mdpnet_agents.utils.progress import core_count
+from mdpnet_agents.utils.progress import Progress, core_count
 from mdpnet_env.errors import InputError
 from mdpnet_env.utils import checks
 
@@ -39,10 +39,10 @@ class Workers:
         """Tell how many jobs may be out at once."""
         return self._capacity
 
-    def submit(self, packed: bytes) -> Future[Any]:
-        """Start a packed job."""
+    def submit(self, packed: bytes, progress: Progress) -> Future[Any]:
+        """Start a packed job. On this machine it may call `progress`, from any thread, with its share that is done."""
         future: Future[Any] = Future()
-        future.set_result(perform(packed, self._scratch))
+        future.set_result(perform(packed, self._scratch, progress))
         return future
 
     def collect(self, future: Future[Any]) -> Reply | None:
@@ -60,7 +60,7 @@ def _serve(pipe: Connection, scratch: Path | None) -> None:
     isolated_worker.exit_after(multiprocessing.parent_process().join)  # type: ignore[union-attr]
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
-            pipe.send(perform(pipe.recv_bytes(), scratch))
+            pipe.send(perform(pipe.recv_bytes(), scratch, pipe.send))
 
 
 @contextlib.contextmanager
@@ -83,8 +83,8 @@ class LocalPool(Workers):
         self._processes: list[multiprocessing.context.SpawnProcess] = []
         self._idle: list[Connection] = []
 
-    def submit(self, packed: bytes) -> Future[Any]:
-        return self._listeners.submit(self._ask, self._idle.pop() if self._idle else self._start(), packed)
+    def submit(self, packed: bytes, progress: Progress) -> Future[Any]:
+        return self._listeners.submit(self._ask, self._idle.pop() if self._idle else self._start(), packed, progress)
 
     def _start(self) -> Connection:
         ours, theirs = multiprocessing.Pipe()
@@ -94,10 +94,11 @@ class LocalPool(Workers):
             self._processes.append(process)
         return ours
 
-    def _ask(self, pipe: Connection, packed: bytes) -> Reply | None:
+    def _ask(self, pipe: Connection, packed: bytes, progress: Progress) -> Reply | None:
         try:
             pipe.send_bytes(packed)
-            reply: Reply = pipe.recv()
+            while not isinstance(reply := pipe.recv(), Reply):
+                progress(reply)
         except (EOFError, OSError):
             return None
         self._idle.append(pipe)
@@ -192,7 +193,7 @@ class Cluster(Workers):
             raise InputError(f"No worker of the cluster can run this sweep. {address}: {fault} Finished jobs are kept.")
         return max(2 * sum(self._threads[address] for address in fit), 8) if fit or not self._threads else 0
 
-    def submit(self, packed: bytes) -> Future[Any]:
+    def submit(self, packed: bytes, progress: Progress) -> Future[Any]:
         fit = self._fit_workers()
         only = sorted(fit) if len(fit) < len(self._threads) else None
         with self._connected():

@@ -1,6 +1,8 @@
 """Runs the jobs that a sweep's folder lacks, and writes the results."""
 
 import contextlib
+import functools
+import threading
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable
@@ -93,11 +95,23 @@ class _JobQueue:
 def _work_through(queue: _JobQueue, workers: Workers, progress: Progress) -> None:
     out: dict[Future[Any], SweepJob] = {}
     losses: Counter[str] = Counter()
+    shares: dict[str, float] = defaultdict(float)  # Of each job that has begun.
+    caller = threading.current_thread()
+
+    def report() -> None:
+        begun = sum(share for key, share in shares.copy().items() if key not in queue.done and key not in queue.errors)
+        progress((len(queue.done) + len(queue.errors) + begun) / queue.total)
+
+    def advance(key: str, share: float) -> None:
+        shares[key] = max(shares[key], share)
+        if threading.current_thread() is caller:  # The job runs here, and holds up the loop below.
+            report()
+
     while queue.ready or out:
         room = workers.capacity() - len(out)
         for _ in range(min(room, len(queue.ready))):
             job = queue.ready.popleft()
-            out[workers.submit(queue.pack(job))] = job
+            out[workers.submit(queue.pack(job), functools.partial(advance, job.key))] = job
         if not out:
             time.sleep(0.2)  # A cluster's workers are still being checked.
         for future in wait(out, timeout=0.2, return_when=FIRST_COMPLETED).done:
@@ -107,7 +121,7 @@ def _work_through(queue: _JobQueue, workers: Workers, progress: Progress) -> Non
                 queue.ready.appendleft(job)
             else:
                 queue.settle(job, reply or worker.Reply(error=worker.DIED))
-        progress((len(queue.done) + len(queue.errors)) / queue.total)
+        report()
 
 
 def run_jobs(

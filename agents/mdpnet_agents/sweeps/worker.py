@@ -2,15 +2,18 @@
 
 import pickle
 import traceback
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
 from mdpnet_agents.sweeps import versions
+from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.errors import InputError
 
 ATTEMPTS = 2  # For a job whose process dies under it.
 DIED = "The worker died each time it ran this job. It may have run out of memory, or the agent may crash Python."
+JOB_PROGRESS: ContextVar[Progress | None] = ContextVar("JOB_PROGRESS", default=None)  # For the running job to call.
 
 
 @dataclass(frozen=True)
@@ -55,8 +58,9 @@ def explain(error: BaseException) -> str:
     return text + hint * isinstance(error, FileNotFoundError)
 
 
-def perform(packed: bytes, scratch: Path | None = None) -> Reply:
+def perform(packed: bytes, scratch: Path | None = None, progress: Progress | None = None) -> Reply:
     """Do a packed job. Whatever goes wrong in it comes back as text. Temporary folders go under `scratch`."""
+    JOB_PROGRESS.set(progress)
     try:
         wanted, _, body = pickle.loads(packed)
         versions.check_versions(wanted)
