@@ -12,7 +12,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from mdpnet_env.core import streams
-from mdpnet_env.core.dynamics import Scene
+from mdpnet_env.core.dynamics import Dynamics, Scene
 from mdpnet_env.envs import batching
 from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.config import RENDER_FPS, ConfigView, EnvConfig, infeasible, snapshot
@@ -70,6 +70,8 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
         "render_fps": RENDER_FPS,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
+    # A wrapper may set this to a function from a sub-environment's index to the network of its next episode.
+    _next_network: Callable[[int], Any] | None = None
 
     def __init__(
         self,
@@ -164,13 +166,8 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
         for index in indices:
             if seeds[index] is not None or index not in self._generators:
                 self._generators[index] = seeding.np_random(seeds[index])[0]
-            if dynamics is not None:
-                self._dynamics[index], self._calls = dynamics, None
-        self._config.dynamics = self._dynamics[0]
-        if dynamics is not None:
-            self._concealed.use(self._dynamics)
         super().reset(seed=seeds[0])
-        self._begin(indices, given)
+        self._begin(indices, given, dynamics)
         self._concealed.observe(chosen.astype(np.int64) - 1)
         infos = self._infos(self._new_results())
         self._show_reset(infos, chosen)
@@ -285,7 +282,17 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
         step = batching.step_kernel(rules, options, batch)
         return step.bind(rules, options, batch, first, stop, asked, out, free=2)
 
-    def _begin(self, indices: list[int], given: Floats | None = None) -> None:
+    def _swap(self, models: dict[int, Dynamics]) -> None:
+        """Give other networks to sub-environments that are about to begin an episode."""
+        self._dynamics = [models.get(index, dynamics) for index, dynamics in enumerate(self._dynamics)]
+        self._config.dynamics, self._calls = self._dynamics[0], None
+        self._concealed.use(self._dynamics)
+
+    def _begin(self, indices: list[int], given: Floats | None = None, dynamics: Dynamics | None = None) -> None:
+        if dynamics is not None:
+            self._swap(dict.fromkeys(indices, dynamics))
+        elif self._next_network is not None:
+            self._swap({index: self._config.stand_in(self._next_network(index)) for index in indices})
         batch, begin, random = self._batch, (self._calls or self._bind()).begin, self._config.random_start
         given = np.zeros(0) if given is None else given
         for index in indices:

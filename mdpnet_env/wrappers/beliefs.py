@@ -103,19 +103,26 @@ class VectorChannelBelief(BaseVectorWrapper):
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         chosen = (options or {}).get("reset_mask", np.ones(self.num_envs, dtype=np.bool_))
         observations, infos = self.env.reset(seed=seed, options=options)
-        base: Any = self.env.unwrapped
-        self._filters.use(base.networks if hasattr(base, "networks") else base.get_attr("network"))
+        self._follow_networks()
         self._restarting &= ~np.asarray(chosen)
         return self._filters.extend(observations, np.where(chosen, _START, _SKIP)), infos
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, rewards, terminated, truncated, infos = self.env.step(actions)
         steps = np.where(self._restarting, _START, _CONTINUE)
+        if self._restarting.any():
+            self._follow_networks()
         if "final_obs" in infos:
             ended, played = infos["_final_obs"], observations.copy()
             played[ended] = np.stack(infos["final_obs"][ended])
             final = self._filters.extend(played, steps)
+            self._follow_networks()
             infos, steps = with_final_observations(infos, lambda index, _: final[index]), np.where(ended, _START, _SKIP)
         elif self.metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP:
             self._restarting = terminated | truncated
         return self._filters.extend(observations, steps), rewards, terminated, truncated, infos
+
+    def _follow_networks(self) -> None:
+        """A new episode may be on another network."""
+        base: Any = self.env.unwrapped
+        self._filters.use(base.networks if hasattr(base, "networks") else base.get_attr("network"))

@@ -14,7 +14,7 @@ from mdpnet_agents.suite import get_task, list_tasks
 from mdpnet_agents.tasks import frozen
 from mdpnet_env import NetworkEnv
 from mdpnet_env.errors import InputError
-from mdpnet_env.wrappers import BoundedFeatures, ScalarCost, VectorScalarCost
+from mdpnet_env.wrappers import BoundedFeatures, ChannelBelief, ScalarCost, VectorChannelBelief, VectorScalarCost
 from support import ROOT
 
 SCRIPT = runpy.run_path(str(ROOT / "scripts" / "suite_bounds.py"))
@@ -82,10 +82,11 @@ def test_the_budget_is_one_more_cost():
 
 
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
-def test_the_vector_form_equals_the_single_one(mode):
-    task, arguments = get_task("hidden"), {"max_episode_steps": 7, "start": "random"}
-    ours = VectorScalarCost(task.make_vec(3, autoreset_mode=mode, **arguments))
-    theirs = SyncVectorEnv([lambda: ScalarCost(task.make_env(**arguments))] * 3, autoreset_mode=mode)
+@pytest.mark.parametrize("name", ["hidden", "unseen-1"])
+def test_the_vector_form_equals_the_single_one(name, mode):
+    task, arguments = get_task(name), {"max_episode_steps": 7, "start": "random", "actions": "discrete"}
+    ours = VectorScalarCost(VectorChannelBelief(task.make_vec(3, autoreset_mode=mode, **arguments)))
+    theirs = SyncVectorEnv([lambda: ScalarCost(ChannelBelief(task.make_env(**arguments)))] * 3, autoreset_mode=mode)
     np.testing.assert_equal(ours.reset(seed=10**9 - 1), theirs.reset(seed=10**9 - 1))
     for slot in range(30):
         if slot == 3:
@@ -94,6 +95,14 @@ def test_the_vector_form_equals_the_single_one(mode):
         for *_, infos in results:
             infos["final_obs"] = list(infos.get("final_obs", []))
         np.testing.assert_equal(*results)
+        assert ours.unwrapped.networks == theirs.get_attr("network")
+
+
+def test_training_environments_name_the_parts_of_an_observation():
+    task, plain = get_task("paper"), NetworkEnv("paper")
+    for env in (task.make_env(start="random"), task.make_vec(4, start="random")):
+        observation, _ = env.reset(seed=0)
+        np.testing.assert_equal(env.split(observation), plain.split(observation))
 
 
 def test_an_episode_is_as_long_as_a_scored_run():
@@ -119,6 +128,7 @@ def test_training_never_meets_an_unseen_network():
     for seed in (0, None, None, 0):
         env.reset(seed=seed)
         networks.append(env.unwrapped.network)
+    envs.reset(seed=1)
     assert networks[0] == networks[3] and len({task.network, *networks, *envs.unwrapped.networks}) == 1 + 3 + 4
     scored = gym.make("mdpnet/Cell-v0", network=task.network)
     assert env.observation_space == envs.single_observation_space == scored.observation_space

@@ -43,6 +43,8 @@ class Task:
     """The drops charged for each unit left in Θ at a run's end: the duals of the bound without a budget."""
     excess_prices: tuple[float, ...] = field(repr=False)
     """The drops charged for each unit over a limit, and last over the budget: the duals of the bound with it."""
+    held_prices: tuple[float, ...] = field(default=(), repr=False)
+    """The drops charged for a packet left in each delay queue at a run's end. Version 1 of the suite has none."""
 
     @property
     def policy_name(self) -> str:
@@ -62,29 +64,24 @@ class Task:
         Returns:
             The environment.
         """
-        env = gym.make(
-            "mdpnet/Paper-v0",
-            **training_arguments(
-                self.network, self.track == "unseen", None, {"max_episode_steps": self.slots} | arguments
-            ),
-        )
+        env = gym.make("mdpnet/Paper-v0", **self._arguments(arguments))
         return TrainingEnv(env, self.budget, redraw=self.track == "unseen")
 
     def make_vec(self, num_envs: int, **arguments: Any) -> gym.vector.VectorEnv[Any, Any, Any]:
         """Make a native vector environment to train on, with the costs and seeds of `make_env`.
 
         Args:
-            num_envs: The number of sub-environments. In the track `unseen`, each has its own drawn network.
+            num_envs: The number of sub-environments. In the track `unseen`, each draws a network for each episode.
             **arguments: Arguments of `gym.make_vec`, such as `reward` or `autoreset_mode`.
 
         Returns:
             The vector environment.
         """
-        count = checks.whole("num_envs", num_envs, 1)
-        arguments = training_arguments(
-            self.network, self.track == "unseen", count, {"max_episode_steps": self.slots} | arguments
-        )
-        return VectorTrainingEnv(gym.make_vec("mdpnet/Paper-v0", count, **arguments), self.budget)
+        envs = gym.make_vec("mdpnet/Paper-v0", checks.whole("num_envs", num_envs, 1), **self._arguments(arguments))
+        return VectorTrainingEnv(envs, self.budget, redraw=self.track == "unseen")
+
+    def _arguments(self, given: dict[str, Any]) -> dict[str, Any]:
+        return training_arguments(self.network, self.track == "unseen", {"max_episode_steps": self.slots} | given)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """A task's training environments: its budget is one more cost, and they keep off the scored runs and networks."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from mdpnet_env import Network, random_network
 from mdpnet_env.core.dynamics import needs_multi
 from mdpnet_env.envs.config import dynamics_of
 from mdpnet_env.errors import InputError
+from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array, Floats
 from mdpnet_env.wrappers.base import BaseVectorWrapper, BaseWrapper
 
@@ -32,13 +34,26 @@ def _similar(network: Network, seed: int) -> Network:
     return random_network(seed, **sizes, servers=network.servers, hidden=network.channel_state == "hidden")
 
 
-def training_arguments(network: Network, unseen: bool, num_envs: int | None, given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `gym.make`, or with `num_envs` of `gym.make_vec`."""
+class _Draws:
+    """Draws a similar network for each episode of each sub-environment."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._generators: dict[int, np.random.Generator] = defaultdict(np.random.default_rng)
+
+    def seed(self, index: int, seed: Any) -> None:
+        if seed is not None:
+            self._generators[index] = np.random.default_rng([checks.whole("seed", seed, 0, 2**128), 1])
+
+    def __call__(self, index: int) -> Network:
+        return _similar(self._network, int(self._generators[index].integers(FIRST_RESERVED_SEED)))
+
+
+def training_arguments(network: Network, unseen: bool, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `gym.make` or `gym.make_vec`."""
     if "network" in given:
         raise InputError("A task has its own network. For another, call gym.make('mdpnet/Paper-v0', network=...).")
-    own: Any = network
-    if unseen:
-        own = _similar(network, 0) if num_envs is None else [_similar(network, seed) for seed in range(num_envs)]
+    own = _similar(network, 0) if unseen else network
     return {"network": own, "actions": "multi" if needs_multi(dynamics_of(network)) else "discrete", **given}
 
 
@@ -52,15 +67,17 @@ class TrainingEnv(BaseWrapper):
     def __init__(self, env: gym.Env[Any, Any], budget: float, redraw: bool = False) -> None:
         super().__init__(env, budget=budget, redraw=redraw)
         self.budget, self.cost_names = budget, (*self._config.dynamics.cost_names, BUDGET_COST)
-        self._draws = np.random.default_rng() if redraw else None
+        self._draws = _Draws(self._config.dynamics.source) if redraw else None
         self._excess = 0.0
+
+    def split(self, observation: Any) -> dict[str, Array]:
+        """Name the parts of one observation, or of a batch."""
+        return self._config.split(observation)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         if self._draws is not None:
-            if seed is not None:
-                self._draws = np.random.default_rng([int(seed), 1])
-            drawn = _similar(self._config.dynamics.source, int(self._draws.integers(FIRST_RESERVED_SEED)))
-            options = {"network": drawn, **(options or {})}
+            self._draws.seed(0, seed)
+            options = {"network": self._draws(0), **(options or {})}
         observation, info = self.env.reset(seed=_unreserved(seed), options=options)
         self._see(observation)
         return observation, _with_cost(info, 0.0)
@@ -78,17 +95,28 @@ class TrainingEnv(BaseWrapper):
 class VectorTrainingEnv(BaseVectorWrapper):
     """`TrainingEnv` for a vector environment. Wherever the other costs are zero for a reset, so is the budget's."""
 
-    def __init__(self, env: VectorEnv[Any, Any, Any], budget: float) -> None:
+    def __init__(self, env: VectorEnv[Any, Any, Any], budget: float, redraw: bool = False) -> None:
         super().__init__(env)
         self.budget, self.cost_names = budget, (*self._config.dynamics.cost_names, BUDGET_COST)
         self._excess: Floats = np.zeros(self.num_envs)
+        self._draws = _Draws(self._config.dynamics.source) if redraw else None
+        base: Any = env.unwrapped
+        base._next_network = self._draws
+
+    def split(self, observation: Any) -> dict[str, Array]:
+        """Name the parts of one observation, or of a batch."""
+        return self._config.split(observation)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         chosen = (options or {}).get("reset_mask", True)
         if isinstance(seed, int | np.integer):
             seed = range(int(seed), int(seed) + self.num_envs)
-        seeds: Any = list(map(_unreserved, seed)) if isinstance(seed, Sequence | np.ndarray) else seed
-        observations, infos = self.env.reset(seed=seeds, options=options)
+        if isinstance(seed, Sequence | np.ndarray):
+            if self._draws is not None:
+                for index in np.flatnonzero(np.resize(chosen, len(seed))).tolist():
+                    self._draws.seed(index, seed[index])
+            seed = list(map(_unreserved, seed))
+        observations, infos = self.env.reset(seed=seed, options=options)
         self._excess = np.where(chosen, self._excess_of(observations), self._excess)
         return observations, _with_cost(infos, np.zeros(self.num_envs))
 
