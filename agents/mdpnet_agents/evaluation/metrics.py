@@ -37,6 +37,7 @@ class Reference:
     bound: float | None = None  # No policy's average penalty is lower. It is the optimum, if there is one.
     bound_prices: Floats | None = None  # The prices that prove the bound, where they are not `prices`.
     bound_method: str | None = None
+    held_prices: tuple[float, ...] = ()  # What it charges for a packet left in each delay queue, if anything.
 
     @classmethod
     def of(cls, problem: Problem) -> "Reference":
@@ -140,10 +141,13 @@ def measure(
     thetas = np.array([totals.observation[layout.queues] for totals in history])
     seen = np.array([totals.seen for totals in history])
     held, waited = seen[:, layout.state][:, : dynamics.delay_count], seen[:, layout.stability_backlog].sum(axis=1)
+    left = (thetas * reference.prices).sum(axis=1)
+    if reference.held_prices:
+        left += [totals.observation[layout.state] @ reference.held_prices for totals in history]
     curves = {
         "slot": times,
         "penalty": by_stretch(penalties),
-        "adjusted_penalty": (penalties + (thetas * reference.prices).sum(axis=1)) / times,
+        "adjusted_penalty": (penalties + left) / times,
         "delay_backlog": by_stretch(held),
         "stability_backlog": by_stretch(waited),
     }

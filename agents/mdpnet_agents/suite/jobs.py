@@ -36,7 +36,7 @@ _TRAVEL = (
 
 def evaluation_of(task: Task, deterministic: bool, slots: int | None = None, seeds: Sequence[int] = ()) -> Evaluation:
     """The task's scored runs, or others with its prices. Nothing is solved, since those are frozen."""
-    reference = Reference(None, np.array(task.leftover_prices), True, ())
+    reference = Reference(None, np.array(task.leftover_prices), True, held_prices=task.held_prices)
     runs = slots or task.slots, seed_list(seeds or task.seeds)
     return Evaluation(problem_of(task.network), DEFAULT_V, *runs, deterministic, given=reference)
 
@@ -116,7 +116,7 @@ class TaskJob:
             except Exception as error:  # It passed the same trial in the user's folder.
                 return worker.Reply(error=f"{error!r}. {_TRAVEL}")
         with self._policy(evaluation, scratch) as policy, self.agent.seeded(evaluation.seeds[0]):
-            result = play(policy, evaluation)
+            result = play(policy, evaluation, progress=worker.JOB_PROGRESS.get())
         if differs:
             note = f"It played a trial differently on the worker, so this may be another policy's score. {_TRAVEL}"
             result["notes"] = [*result.get("notes", []), note]

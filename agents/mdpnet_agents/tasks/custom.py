@@ -1,8 +1,11 @@
 """Tasks that users make from their own networks. They are scored as the suite's are, but apart from them."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from mdpnet_agents.bounds.best import lower_bound
 from mdpnet_agents.evaluation.protocol import MAX_SEEDS, MAX_SLOTS
@@ -15,6 +18,7 @@ from mdpnet_env.utils import checks
 
 CUSTOM = "custom"  # The track of every such task.
 LEAST_BOUND = 1e-9  # Anything smaller is the solvers' rounding.
+LEAST_DROPS = 10  # That the bound must come to in one run.
 _INSTEAD = "Use compare, which needs no bound."
 
 
@@ -27,6 +31,16 @@ def _name(name: str | None, network: Any, budget: float) -> str:
     if name in {*(task.name for task in list_tasks()), *TRACKS, CUSTOM, "suite", "agent"}:
         raise InputError(f"The suite uses the name {name!r} already. Give the task, or its network's file, another.")
     return name
+
+
+def _check_measurable(bound: float, slots: int) -> None:
+    if bound < LEAST_BOUND:
+        raise InputError(f"The lower bound on this network's drops is 0, so every score would be 0. {_INSTEAD}")
+    if slots < (least := math.ceil(LEAST_DROPS / bound)):
+        raise InputError(
+            f"The lower bound on this network's drops is {bound:.2g} a slot, which runs of {slots:,} slots are too "
+            f"short to tell from 0. {_INSTEAD} Or raise the load, or give make_task slots={least:_} or more."
+        )
 
 
 def make_task(
@@ -54,7 +68,7 @@ def make_task(
         The task, whose track is `"custom"`.
 
     Raises:
-        InputError: An argument is invalid, or there is no positive bound to score against.
+        InputError: An argument is invalid, or there is no bound that runs of this length can tell from 0.
         InfeasibleError: No policy can meet the limits and the budget.
     """
     loaded, budget = Network.load(network), checks.real("budget", budget)
@@ -66,9 +80,11 @@ def make_task(
     if dynamics.has_traces:
         raise InputError(f"A score needs a lower bound, and none is proved with a recorded trace. {_INSTEAD}")
     within, free = lower_bound(loaded, budget, progress=progress), lower_bound(loaded)  # The first solves both.
-    if within.value < LEAST_BOUND:
-        raise InputError(f"The lower bound on this network's drops is 0, so every score would be 0. {_INSTEAD}")
-    limits = len(within.duals) - dynamics.layout.stability_count
+    _check_measurable(within.value, slots)
+    limits = dynamics.rules.limits
+    # A packet that is left counts as dropped, so it also returns the credit that it earned under a limit on delay.
+    credits = limits["delay"] * np.maximum(within.duals, free.duals)[: len(limits)]
+    held = 1.0 + np.bincount(limits["queue"], credits, dynamics.delay_count)
     return Task(
         name=name,
         track=CUSTOM,
@@ -80,5 +96,6 @@ def make_task(
         slots=slots,
         seeds=seeds,
         leftover_prices=tuple(free.duals.tolist()),
-        excess_prices=(*within.duals[:limits].tolist(), within.budget_price),
+        excess_prices=(*within.duals[: len(limits)].tolist(), within.budget_price),
+        held_prices=tuple(held.tolist()),
     )
