@@ -52,7 +52,8 @@ def main(arguments):
         line = f"{name:<14}{task['bound']:.6f}  {task['method']:<8}"
         if "--write" not in arguments:
             line += f"frozen {get_task(name).bound:.6f}"
-            unproved += [name] * (get_task(name).bound > task["bound"] * (1 + 1e-4))
+            if get_task(name).bound > task["bound"] * (1 + 1e-4):
+                unproved.append(name)
         print(line, flush=True)
     if arguments == ["--write"]:
         frozen.FILE.write_text("[\n" + ",\n".join(map(json.dumps, found)) + "\n]\n", encoding="utf-8")

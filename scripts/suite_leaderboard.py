@@ -15,6 +15,7 @@ from mdpnet_agents.policies.learners import LEARNERS
 from mdpnet_agents.registry.builtin import AGENTS
 from mdpnet_agents.reports import plotting
 from mdpnet_agents.suite import baselines, jobs, list_tasks, report, run_suite
+from mdpnet_agents.suite.results import score_cells, score_columns
 from mdpnet_agents.suite.scoring import charged
 from mdpnet_agents.tasks import TOLERANCE
 from mdpnet_agents.utils.tables import markdown
@@ -46,7 +47,7 @@ class Trials:
         spread = runs["stability_backlog"].std(ddof=1) * (1 / len(runs["penalty"]) + 1 / self.task.seeds) ** 0.5
         backlog = runs["stability_backlog"].mean() + 2 * spread
         score = float(charged(self.task, {name: values.mean(axis=0) for name, values in runs.items()})[1])
-        self.scores[value] = score * (backlog <= (1 + TOLERANCE) * self.task.budget)
+        self.scores[value] = score if backlog <= (1 + TOLERANCE) * self.task.budget else 0.0
         return backlog
 
 
@@ -119,8 +120,9 @@ def publish(result, folder):
     def named(cells):
         return [cells[0], *([f"`{row[0]}`" if row[0] in AGENTS else row[0], *row[1:]] for row in cells[1:])]
 
-    by_task = named(report.task_cells(result))[:-1]
-    halves = [[row[:1] + row[2:13] for row in by_task], [row[:1] + row[13:] for row in by_task]]
+    columns = score_columns(result.agents, tracks=False)
+    cells = named(score_cells(result.agents, {name: [(one, None) for one, _ in columns[name]] for name in columns}))
+    halves = [[row[:12] for row in cells], [row[:1] + row[12:] for row in cells]]
     parts = {
         "tracks": markdown(named(result.track_cells()), words=1),
         "tasks": "\n\n".join(markdown([row for row in half if {*row[1:]} != {"-"}], words=1) for half in halves),

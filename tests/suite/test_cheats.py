@@ -31,7 +31,7 @@ def played(task, agent):
     result = run_suite({"cheat": agent}, tasks=[task.name], workers=1)["cheat"].tasks[task.name]
     drops = np.array(result.runs[0]["adjusted_penalty"])
     error = 100 * drops.std(ddof=1) / drops.mean() / np.sqrt(task.seeds)
-    assert result.score == 0 or result.ci95[1] - result.score > 0.5 * error * t.ppf(0.975, task.seeds - 1)
+    assert result.score == 0 or result.score - result.ci95[0] > 0.5 * error * t.ppf(0.975, task.seeds - 1)
     return result, 100 * task.bound / result.penalty, 3 * error
 
 

@@ -259,6 +259,13 @@ def test_a_killed_run_resumes(tmp_path, monkeypatch):
     assert (result.ran, result.reused) == (1, 1) and result.agents[0].tasks["paper"].score > 0
 
 
+@pytest.mark.parametrize("workers", [1, 2])
+def test_progress_moves_within_a_job(workers):
+    shares = []
+    assert run_suite("longest-queue", tasks="city", workers=workers, progress=shares.append).ran == 1
+    assert shares == sorted(shares) and any(0 < share < 1 for share in shares) and shares[-1] == 1
+
+
 def test_a_cluster_gives_the_results_of_one_process(short, tmp_path):
     agents, shares = ["suite_agents:for_task", "max-weight"], []
     options = {"scheduler_port": 0, "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}

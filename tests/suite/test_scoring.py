@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy.stats import t
 
 from mdpnet_agents.suite import get_task, list_tasks
 from mdpnet_agents.suite.results import Played, score_agent
@@ -32,13 +33,14 @@ def runs(drops=0.125, backlog=5, excess=0, repaired=0, task=TASK):
         ({"excess": 0.03}, 0, "Over the limit max_backlog[queue 0] by 2.0%."),
         ({"backlog": 6.061}, 0, "Over the budget: the mean ΣQ is 6.1, and the budget 6."),
         ({"drops": 0.38}, 10 / 0.38, "Nearly every packet of the delay queues is dropped (95%)"),
+        ({"drops": 0.08}, 125, "No policy scores above 100 in the long run"),
         ({"repaired": 0.6}, 80, "Most actions were infeasible and were repaired (60%)"),
     ],
 )
 def test_the_score_and_its_reason(arguments, score, note):
     result, _ = score_task(TASK, [runs(**arguments)])
     assert result.score == pytest.approx(score)
-    assert [one[: len(note)] for one in result.notes] == [note] * bool(note)
+    assert [one[: len(note)] for one in result.notes] == ([note] if note else [])
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -69,6 +71,55 @@ def test_the_interval_covers_the_truth(policies, spread):
         low, high = score_task(task, played)[0].ci95
         covered += low <= 80 <= high
     assert 0.91 <= covered / 150 < 1
+
+
+@pytest.mark.parametrize("seeds", [2, 3, 8, 64])
+def test_one_policys_interval_is_students_interval_of_its_drops(seeds):
+    task, drops = dataclasses.replace(TASK, seeds=seeds), np.linspace(0.195, 0.205, seeds)
+    low, high = score_task(task, [runs(drops, task=task)])[0].ci95
+    half = t.ppf(0.975, seeds - 1) * drops.std(ddof=1) / seeds**0.5
+    assert [10 / low - 0.2, 0.2 - 10 / high] == pytest.approx([half, half], rel=0.05)
+
+
+def track(name, scores, **arguments):
+    """An agent with these training seeds' scores on each of a track's tasks."""
+    played = {
+        task.name: Played([runs(100 * task.bound / score, task=task, **arguments) for score in own])
+        for task, own in zip(list_tasks(name), scores, strict=True)
+    }
+    return score_agent("a", played)
+
+
+@pytest.mark.parametrize("second", [[70, 80, 90], [90, 80, 70], [80, 90, 70]])
+def test_tasks_that_are_trained_apart_vary_apart(second):
+    agent, half = track("tight", [[70, 80, 90], second]), t.ppf(0.975, 2) * 10 / 3**0.5
+    assert agent.tracks_ci95["tight"] == pytest.approx([80 - half / 2**0.5, 80 + half / 2**0.5])
+    assert agent.tasks["paper-tight"].ci95 == pytest.approx([80 - half, 100])
+
+
+def test_the_unseen_tasks_vary_together_since_one_policy_plays_them_all():
+    half = t.ppf(0.975, 2) * 10 / 3**0.5
+    assert track("unseen", [[40, 50, 60]] * 8).tracks_ci95["unseen"] == pytest.approx([50 - half, 50 + half])
+
+
+def test_at_the_edge_of_the_budget_the_interval_spans_the_scores_that_other_seeds_could_give():
+    agent = track("tight", [[80], [90]], backlog=[7.1, 9.1] * 32)
+    assert agent.tasks["paper-tight"].ci95 == [0, 0]
+    assert agent.tasks["fading-tight"].ci95 == pytest.approx([0, 90])
+    assert agent.tracks_ci95["tight"] == pytest.approx([0, 45])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("drops", "high"), [([0, 0.4], 100), ([0.09, 0.1], 100 / 0.95), ([0, 0.01], 2000)])
+def test_an_interval_passes_100_only_to_reach_the_score(drops, high):
+    task = dataclasses.replace(TASK, seeds=2)
+    result, _ = score_task(task, [runs(drops, task=task)])
+    assert 0 <= result.ci95[0] < result.score and result.ci95[1] == pytest.approx(high)
+
+
+def test_runs_without_a_drop_give_no_score():
+    task = score_agent("a", {"paper-tight": Played([runs(), runs(0)])}).tasks["paper-tight"]
+    assert task.score is None and "too short" in task.skipped
 
 
 def test_a_track_is_the_mean_of_its_tasks_and_the_suite_of_its_tracks():

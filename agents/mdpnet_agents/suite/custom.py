@@ -13,7 +13,8 @@ from mdpnet_env.errors import InputError
 TITLE = "Scores on custom tasks"
 LEGEND = (
     "The score is 100 × the task's lower bound ÷ the adjusted drops, or 0 if a limit or the budget on the mean backlog "
-    "ΣQ is exceeded by more than 1%. ±: 95% interval. 100 is out of reach where a bound is not exact (≥)."
+    "ΣQ is exceeded by more than 1%. ± or [low, high]: 95% interval. 100 is out of reach where a bound is not exact "
+    "(≥)."
 )
 
 
@@ -55,11 +56,6 @@ def score_agent(name: str, tasks: Sequence[Task], played: Mapping[str, Played], 
 
 class CustomResult(SuiteResult):
     """Scores on custom tasks, which have no best known score."""
-
-    def detail_cells(self) -> list[list[str]]:
-        cells = super().detail_cells()
-        column = cells[0].index("best known")
-        return [row[:column] + row[column + 1 :] for row in cells]
 
     def __str__(self) -> str:
         lines = (textwrap.fill(line, 100, break_on_hyphens=False) for line in [LEGEND, *self.notes()])

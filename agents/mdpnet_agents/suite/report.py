@@ -10,12 +10,11 @@ from matplotlib.figure import Figure
 from mdpnet_agents.reports import markup, pages, plotting
 from mdpnet_agents.suite import custom, results
 from mdpnet_agents.suite.baselines import best_known
-from mdpnet_agents.suite.results import LEGEND, SuiteResult, spelled_score
+from mdpnet_agents.suite.results import LEGEND, SuiteResult, score_cells, score_columns, spelled_score
 from mdpnet_agents.tasks import CUSTOM, VERSION
 from mdpnet_agents.utils import tables
 from mdpnet_agents.utils.files import check_replaceable, write_atomically
 from mdpnet_env import __version__
-from mdpnet_env.utils.checks import printable
 
 TITLE = f"Scores on the mdpnet suite, version {VERSION}"
 _TITLE = rb"Scores on (?:the mdpnet suite|custom tasks)"
@@ -26,26 +25,23 @@ _OPENINGS = {
     "report.html": rb"\s*<!doctype html>.*<h1>" + _TITLE,
 }
 _PICTURES = ("scores.png", "scores.pdf")
+_LATEX_COLUMNS = 6  # More scores with intervals are too small to read on a page.
 
 
 def check_folder(folder: Path) -> None:
     """Refuse a folder in which `write` would overwrite a file that it did not make."""
     for name, opening in _OPENINGS.items():
         check_replaceable(folder / name, opening)
-    plotting.check_figure(folder / "table.csv", rb"agent,suite,", *(folder / name for name in _PICTURES))
+    plotting.check_figure(
+        folder / "table.csv", rb"agent,(?:suite,|[^\n]*_low\"?,[^\n]*_high)", *(folder / name for name in _PICTURES)
+    )
 
 
-def task_cells(result: SuiteResult) -> list[list[str]]:
+def task_cells(result: SuiteResult, tracks: bool = False) -> list[list[str]]:
     """The agents × tasks table as text: headings, a row for each agent, and the best scores known."""
-    cells = [["agent", "suite", *(task.name for task in result.tasks)]]
-    for agent in result:
-        cells.append(
-            [printable(agent.name), *map(spelled_score, [agent.score, *(one.score for one in agent.tasks.values())])]
-        )
-    return [
-        *cells,
-        ["best known", "", *(spelled_score((best_known(task) or {}).get("score")) for task in result.tasks)],
-    ]
+    columns = score_columns(result.agents, tracks=tracks)
+    best = {task.name: spelled_score((best_known(task) or {}).get("score")) for task in result.tasks}
+    return [*score_cells(result.agents, columns), ["best known", *(best.get(name, "") for name in columns)]]
 
 
 def bound_cells(result: SuiteResult) -> list[list[str]]:
@@ -63,33 +59,35 @@ def bound_cells(result: SuiteResult) -> list[list[str]]:
                 f"{task.seeds} × {task.slots:,}",
             ]
         )
-    return cells
+    return results.without_dashes(cells)
 
 
 def _csv(result: SuiteResult) -> str:
+    columns = score_columns(result.agents) or {"suite": [(None, None)] * len(result.agents)}
     records = []
-    for agent in result:
-        scores = {"suite": (agent.score, agent.ci95)}
-        scores |= {track: (score, agent.tracks_ci95[track]) for track, score in agent.tracks.items()}
-        scores |= {name: (task.score, task.ci95) for name, task in agent.tasks.items()}
-        record = {"agent": agent.name, **{name: score for name, (score, _) in scores.items()}}
-        for name, (_, bounds) in scores.items():
-            record[f"{name}_low"], record[f"{name}_high"] = bounds or (None, None)
+    for place, agent in enumerate(result):
+        record = {"agent": agent.name, **{name: column[place][0] for name, column in columns.items()}}
+        for name, column in columns.items():
+            record[f"{name}_low"], record[f"{name}_high"] = column[place][1] or (None, None)
         records.append(record)
     return tables.csv_text(records)
 
 
+def _latex(title: str, cells: list[list[str]], words: int, legend: str) -> str:
+    """A wide table continues in further ones."""
+    parts = [markup.LATEX_HEAD]
+    for start in range(words, max(len(cells[0]), words + 1), _LATEX_COLUMNS):
+        part = [row[:words] + row[start : start + _LATEX_COLUMNS] for row in cells]
+        caption, below = (title, [legend]) if start == words else (f"{title}, continued", [])
+        parts.append(markup.latex_table(caption, part, words, below))
+    return "".join(parts)
+
+
 def draw(result: SuiteResult) -> Figure:
     """A panel for each track, with a bar for each agent. Without a whole track of the suite, one for each task."""
-    panels = {"suite": [(agent.score, agent.ci95) for agent in result]}
-    panels |= {
-        one: [(agent.tracks[one], agent.tracks_ci95[one]) for agent in result] for one in result.agents[0].tracks
-    }
+    panels = score_columns(result.agents, tasks=False)
     panels.pop(CUSTOM, None)
-    panels = {name: bars for name, bars in panels.items() if any(score is not None for score, _ in bars)} or {
-        task.name: [(agent.tasks[task.name].score, agent.tasks[task.name].ci95) for agent in result]
-        for task in result.tasks
-    }
+    panels = panels or score_columns(result.agents, tracks=False) or {"suite": [(None, None)] * len(result.agents)}
     columns, count = min(len(panels), 6), len(result.agents)
     rows = -(-len(panels) // columns)
     figure, _ = plotting.new_figure(
@@ -131,7 +129,7 @@ def write(result: SuiteResult, folder: Path) -> None:
     if isinstance(result, custom.CustomResult):  # With few tasks, a table has room for intervals, drops and backlogs.
         title, legend, cells, words = custom.TITLE, custom.LEGEND, result.detail_cells(), 2
     else:
-        title, legend, cells, words = TITLE, LEGEND, task_cells(result), 1
+        title, legend, cells, words = TITLE, LEGEND, task_cells(result, tracks=True), 1
     figure = draw(result)
     page = pages.render(
         __name__,
@@ -139,16 +137,15 @@ def write(result: SuiteResult, folder: Path) -> None:
         version=__version__,
         result=result,
         legend=legend,
-        cells=None if isinstance(result, custom.CustomResult) else cells,
+        cells=None if isinstance(result, custom.CustomResult) else task_cells(result),
         bounds=bound_cells(result),
         plot=pages.image(figure, "Scores, with 95% intervals. 100 is the lower bound on drops."),
-        spelled_score=spelled_score,
     )
     texts = {
         results.FILE: json.dumps(result.to_dict(), allow_nan=False) + "\n",
         "table.csv": _csv(result),
         "table.md": markup.markdown_section(title, [], cells, words, [legend, *result.notes()]),
-        "table.tex": markup.LATEX_HEAD + markup.latex_table(title, cells, words, [legend], upright=len(cells[0]) < 10),
+        "table.tex": _latex(title, cells, words, legend),
         "report.html": page,
     }
     for name, text in texts.items():

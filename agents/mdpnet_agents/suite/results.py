@@ -7,13 +7,13 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ValidationError
 
 from mdpnet_agents.suite.baselines import best_known
-from mdpnet_agents.suite.scoring import BY_LIMIT, NUMBERS, Runs, Score, TaskResult, mean_score, score_task
+from mdpnet_agents.suite.scoring import BY_LIMIT, LONGER_RUNS, NUMBERS, Runs, Score, TaskResult, mean_score, score_task
 from mdpnet_agents.tasks import TRACKS, VERSION, Task, get_task, list_tasks
 from mdpnet_agents.utils import tables
 from mdpnet_agents.utils.files import errors_at
@@ -26,9 +26,11 @@ FILE = "results.json"
 MAX_BYTES = 2**30
 LEGEND = (
     "A task's score is 100 × its lower bound ÷ the adjusted drops, or 0 if a limit or the budget is exceeded by more "
-    "than 1%. A track's is the mean over its tasks, and the suite's over the tracks. ±: 95% interval. -: no score, "
-    "since a task was not played. 100 is out of reach where a bound is not exact (≥)."
+    "than 1%. A track's is the mean over its tasks, and the suite's over the tracks. ± or [low, high]: 95% "
+    "interval. -: no score, since a task was not played. 100 is out of reach where a bound is not exact (≥)."
 )
+
+Columns: TypeAlias = dict[str, list[tuple[float | None, list[float] | None]]]
 
 
 class Played(NamedTuple):
@@ -61,6 +63,8 @@ def score_tasks(tasks: Sequence[Task], played: Mapping[str, Played]) -> tuple[di
     scores: dict[str, Score] = {}
     for task in tasks:
         runs, notes, skipped = played[task.name]
+        if not all(any(policy["adjusted_penalty"]) for policy in runs):
+            skipped = f"No run of a policy dropped a packet, so they are too short to give a score. {LONGER_RUNS}"
         if skipped is None:
             results[task.name], scores[task.name] = score_task(task, runs, notes)
         else:
@@ -89,7 +93,39 @@ def score_agent(
 
 
 def spelled_score(score: float | None, ci95: Sequence[float] | None = None) -> str:
-    return "-" if score is None else f"{score:.1f}" + (f" ±{ci95[1] - score:.1f}" if ci95 else "")
+    """A score with any interval: by its ends, if it is lopsided or reaches 0 or 100."""
+    if score is None or ci95 is None:
+        return "-" if score is None else f"{score:.1f}"
+    low, high = ci95
+    if low == high or (abs(low + high - 2 * score) < 0.1 and low > 0.1 and high < 99.9):
+        return f"{score:.1f} ±{(high - low) / 2:.1f}"
+    return f"{score:.1f} [{low:.1f}, {high:.1f}]"
+
+
+def score_columns(agents: Sequence[AgentResult], *, tracks: bool = True, tasks: bool = True) -> Columns:
+    """Every agent's score and interval on the suite and each track, and on each task, wherever any agent has one."""
+    columns: Columns = {}
+    if tracks:
+        columns["suite"] = [(agent.score, agent.ci95) for agent in agents]
+        for name in agents[0].tracks:
+            columns[name] = [(agent.tracks[name], agent.tracks_ci95[name]) for agent in agents]
+    if tasks:
+        for name in agents[0].tasks:
+            columns[name] = [(agent.tasks[name].score, agent.tasks[name].ci95) for agent in agents]
+    return {name: column for name, column in columns.items() if any(score is not None for score, _ in column)}
+
+
+def score_cells(agents: Sequence[AgentResult], columns: Columns) -> list[list[str]]:
+    """A row of text for each agent, headings first."""
+    rows = zip(agents, *columns.values(), strict=True)
+    texts = [[checks.printable(agent.name), *itertools.starmap(spelled_score, scores)] for agent, *scores in rows]
+    return [["agent", *columns], *texts]
+
+
+def without_dashes(cells: list[list[str]]) -> list[list[str]]:
+    """A table without the columns that are all dashes, other than the first two, which hold names."""
+    kept = [at for at in range(len(cells[0])) if at < 2 or any(row[at] != "-" for row in cells[1:])]
+    return [[row[at] for at in kept] for row in cells]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +158,7 @@ class SuiteResult:
 
     def track_cells(self) -> list[list[str]]:
         """The agents × tracks table as text, headings first."""
-        cells = [["agent", "suite", *self.agents[0].tracks]]
-        for agent in self.agents:
-            tracks = map(spelled_score, agent.tracks.values(), agent.tracks_ci95.values())
-            cells.append([checks.printable(agent.name), spelled_score(agent.score, agent.ci95), *tracks])
-        return cells
+        return score_cells(self.agents, score_columns(self.agents, tasks=False))
 
     def notes(self) -> list[str]:
         """Why tasks were skipped or failed. What is said of several tasks is said once."""
@@ -146,12 +178,14 @@ class SuiteResult:
                 drops = f"{own.adjusted_penalty:.4f}", f"{'=' if task.exact else '≥'} {task.bound:.4f}"
                 backlogs = f"{own.stability_backlog:,.1f}", f"{task.budget:g}"
                 cells.append([task.name, checks.printable(agent.name), *scores, *drops, *backlogs])
-        return cells
+        return without_dashes(cells)
 
     def __str__(self) -> str:
         lines = (textwrap.fill(line, 100, break_on_hyphens=False) for line in [LEGEND, *self.notes()])
-        details, tracks = tables.align(self.detail_cells(), words=2), tables.align(self.track_cells(), words=1)
-        return "\n\n".join([f"mdpnet suite, version {VERSION}", details, tracks, "\n".join(lines)])
+        parts = [tables.align(self.detail_cells(), words=2)]
+        if len((tracks := self.track_cells())[0]) > 1:
+            parts.append(tables.align(tracks, words=1))
+        return "\n\n".join([f"mdpnet suite, version {VERSION}", *parts, "\n".join(lines)])
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON data, as `results.json` holds it."""

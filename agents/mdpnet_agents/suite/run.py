@@ -90,7 +90,8 @@ class _Entry:
             one["skipped"] for one in replies if "skipped" in one
         ]
         if skipped := self.skipped or next(iter(reasons), None):
-            return Played(skipped=skipped + f" {_TASK_HINT}" * ("'numpy.ndarray' object has no attribute" in skipped))
+            mistaken = "'numpy.ndarray' object has no attribute" in skipped
+            return Played(skipped=f"{skipped} {_TASK_HINT}" if mistaken else skipped)
         return Played(
             [runs for one in replies for runs in one["runs"]], [note for one in replies for note in one["notes"]]
         )
@@ -129,9 +130,9 @@ def _scored(entries: Mapping[str, list[_Entry]], sampled: bool) -> tuple[list[Ag
         else:
             rows.append(score_agent(label, played, sampled=sampled))
         errors += [f"{label} on {entry.task.name}: {error}" for entry in own for error in entry.errors]
-        if not any(one.runs for one in played.values()) and not any(entry.errors for entry in own):
+        if not any(one.runs for one in rows[-1].tasks.values()) and not any(entry.errors for entry in own):
             entry = next(entry for entry in own if entry.policies)
-            errors.append(f"{label} on {entry.task.name}: {played[entry.task.name].skipped}")
+            errors.append(f"{label} on {entry.task.name}: {rows[-1].tasks[entry.task.name].skipped}")
     return rows, errors
 
 

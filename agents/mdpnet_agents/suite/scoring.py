@@ -1,44 +1,56 @@
 """Turns the runs of an agent's policies on a task into its score, with a bootstrap interval and any reasons for a 0."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from mdpnet_agents.evaluation.metrics import dropping_note
 from mdpnet_agents.tasks import TOLERANCE, Task
 from mdpnet_env.envs.config import dynamics_of
 from mdpnet_env.utils.arrays import Floats
-from mdpnet_env.utils.checks import printable
+from mdpnet_env.utils.checks import MAX_REAL, printable
 
-RESAMPLES = 2000
+RESAMPLES = 4000
+SUSPECT_SCORE = 105  # On runs that are long enough, noise does not lift a score so far.
 NUMBERS = ("penalty", "adjusted_penalty", "stability_backlog", "repaired")
 BY_LIMIT = ("limit_cost", "limit_size")
+LONGER_RUNS = "On a task of your own, give make_task more slots or seeds."
 
 Runs: TypeAlias = Mapping[str, Any]  # One policy's metrics, each a list by seed.
 
 
 class Score(NamedTuple):
-    """A score, with bootstrap deviations that are scaled so that their spread is half its 95% interval."""
+    """A score, and how it varies with the evaluation seeds and with the training seeds."""
 
     value: float
-    deviations: Floats
+    resampled: Floats  # The score on each bootstrap sample of the evaluation seeds.
+    parts: Mapping[tuple[str, int], Floats]  # Each training seed's part in it, for each set of policies and its size.
 
     @property
     def ci95(self) -> list[float]:
-        half = float(self.deviations.std())
-        return [max(self.value - half, 0.0), self.value + half]
+        """Each side adds a percentile's distance and each set of policies' t-interval in quadrature."""
+        training = [stdtrit(n - 1, 0.975) * part.std(ddof=1) / n**0.5 for (_, n), part in self.parts.items() if n > 1]
+        low, high = np.quantile(self.resampled - self.value, [0.025, 0.975])
+        below, above = math.hypot(min(low, 0), *training), math.hypot(max(high, 0), *training)
+        return [max(self.value - below, 0.0), min(self.value + above, max(self.value, 100.0))]
 
 
 def mean_score(scores: Sequence[Score | None]) -> Score | None:
-    """The mean, or None if any score is missing. Tasks that share their seeds are resampled together."""
+    """The mean, or None if any score is missing. Tasks vary together only by the seeds or policies that they share."""
     known = [score for score in scores if score is not None]
     if len(known) < len(scores):
         return None
-    return Score(float(np.mean([one.value for one in known])), np.mean([one.deviations for one in known], axis=0))
+    parts: dict[tuple[str, int], Floats] = {}
+    for score in known:
+        for policies, part in score.parts.items():
+            parts[policies] = parts.get(policies, 0.0) + part / len(known)
+    resampled = np.mean([one.resampled for one in known], axis=0)
+    return Score(float(np.mean([one.value for one in known])), resampled, parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,17 +87,17 @@ def charged(task: Task, means: Mapping[str, Floats]) -> tuple[Floats, Floats]:
     """The adjusted drops with any excess charged, and the score."""
     excess, sizes = _excess(task, means)
     adjusted = means["adjusted_penalty"] + excess @ task.excess_prices
-    return adjusted, np.where((excess > TOLERANCE * sizes).any(axis=-1), 0.0, 100 * task.bound / adjusted)
+    scores = 100 * task.bound / np.maximum(adjusted, 1 / MAX_REAL)  # A bootstrap sample's drops can be below 0.
+    return adjusted, np.where((excess > TOLERANCE * sizes).any(axis=-1), 0.0, scores)
 
 
 @functools.cache
-def _resampled(count: int, stream: int) -> tuple[Floats, float]:
-    """Bootstrap weights of `count` items, and the factor from the resampled mean's spread to half a 95% interval.
-
-    The bootstrap's own percentiles would be far too narrow for a few training seeds, so the factor is Student's.
-    """
-    weights = np.random.default_rng([count, stream]).multinomial(count, np.full(count, 1 / count), RESAMPLES) / count
-    return weights, float(stdtrit(count - 1, 0.975) * np.sqrt(count / (count - 1))) if count > 1 else 0.0
+def _weights(seeds: int) -> Floats:
+    """Gaussian bootstrap weights, under which a mean's middle 95% is Student's interval, however few the seeds."""
+    draws = np.random.default_rng(seeds).standard_normal((RESAMPLES // 2, seeds))
+    draws = np.vstack([draws, -draws])
+    scale = stdtrit(seeds - 1, 0.975) / ndtri(0.975) / math.sqrt(seeds * (seeds - 1))
+    return np.asarray(1 / seeds + scale * (draws - draws.mean(axis=1, keepdims=True)))
 
 
 def _explain(task: Task, means: Mapping[str, Floats]) -> list[str]:
@@ -102,12 +114,14 @@ def _explain(task: Task, means: Mapping[str, Floats]) -> list[str]:
         shares = np.divide(excess, sizes, out=np.where(over, np.inf, 0.0), where=sizes > 0)
         worst, others = int(np.argmax(shares[:-1])), int(over[:-1].sum()) - 1
         name = printable(dynamics_of(task.network).cost_names[worst])
+        amount = f" by {shares[worst]:.1%}" if sizes[worst] else ""
+        more = f", and over {others} more" if others else ""
         notes.append(
-            f"Over the limit {name}"
-            + f" by {shares[worst]:.1%}" * bool(sizes[worst])
-            + f", and over {others} more" * bool(others)
-            + '. Admit fewer packets to that queue or serve it more; in training, price its entry of info["costs"].'
+            f"Over the limit {name}{amount}{more}. Admit fewer packets to that queue or serve it more; in training, "
+            'price its entry of info["costs"].'
         )
+    if charged(task, means)[1] > SUSPECT_SCORE:
+        notes.append(f"No policy scores above 100 in the long run, so these runs are too short. {LONGER_RUNS}")
     if dropping := dropping_note(dynamics_of(task.network), float(means["penalty"])):
         notes.append(dropping)
     if means["repaired"] > 0.5:
@@ -124,13 +138,12 @@ def score_task(task: Task, policies: Sequence[Runs], notes: Sequence[str] = ()) 
     means = {name: array.mean(axis=1) for name, array in arrays.items()}
     adjusted, scores = charged(task, means)
 
-    (by_seed, seed_factor), (by_policy, policy_factor) = _resampled(task.seeds, 0), _resampled(len(policies), 1)
-    again = {name: np.einsum("rs,ps...->rp...", by_seed, array) for name, array in arrays.items()}
-    deviations = seed_factor * charged(task, again)[1].mean(axis=1) + policy_factor * (by_policy @ scores)
-    score = Score(float(scores.mean()), deviations - deviations.mean())
+    again = {name: np.einsum("rs,ps...->rp...", _weights(task.seeds), array) for name, array in arrays.items()}
+    parts = {(task.policy_name, len(policies)): scores}
+    score = Score(float(scores.mean()), charged(task, again)[1].mean(axis=1), parts)
 
     found = [
-        f"Policy {index + 1} of {len(policies)}: " * (len(policies) > 1) + note
+        f"Policy {index + 1} of {len(policies)}: {note}" if len(policies) > 1 else note
         for index in range(len(policies))
         for note in _explain(task, {name: mean[index] for name, mean in means.items()})
     ]
