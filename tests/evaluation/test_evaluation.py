@@ -14,9 +14,12 @@ from scipy import stats
 from mdpnet_agents import Contender, compare, evaluate, lower_bound, make_agent, optimum, record
 from mdpnet_agents.evaluation.comparison import as_csv
 from mdpnet_agents.evaluation.metrics import Reference
-from mdpnet_agents.evaluation.protocol import Evaluation
+from mdpnet_agents.evaluation.protocol import PATIENCE, Evaluation
+from mdpnet_agents.planning import problem_of
+from mdpnet_agents.registry.builtin import AGENTS
 from mdpnet_env import NetworkEnv
 from mdpnet_env.errors import InputError
+from mdpnet_env.network import CLASSIC_PRESETS
 from support.oracle import PAPER
 
 OVERLOADED = PAPER | {"stability_queues": [{"arrivals": 0.3, "channel": 0.5, "count": 3}]}
@@ -272,3 +275,18 @@ def test_bad_input(agents, arguments, message):
 def test_an_agent_for_another_network_is_refused_before_it_runs():
     with pytest.raises(InputError, match=r"built for observations of 11 numbers.*network has observations of 14"):
         evaluate(make_agent("ssp", "fading"), **SHORT)
+
+
+def test_the_default_table_leaves_out_agents_that_would_take_minutes():
+    queues = [{"arrivals": 0.15, "channel": 0.5, "count": 4}]
+    network = {"renewal_probability": 0.01, "buffer": 6, "delay_queues": queues}
+    network["stability_queues"] = [{"arrivals": 0.1, "channel": 0.5, "count": 2}]
+    rows, notes = Evaluation.checked(network, 100, 10**6, 5).default_rows()
+    assert {"ssp", "index", "max-weight"} <= rows.keys() and "anchored" not in rows
+    assert notes == [
+        "Left out: ssp-exact, ssp-empirical, anchored. Each would take minutes. Name one to compare it, or ask for "
+        "fewer slots."
+    ]
+    for preset in CLASSIC_PRESETS:
+        problem = problem_of(preset)
+        assert all(entry.planning(problem, 5 * 10**6) < PATIENCE for entry in AGENTS.values())

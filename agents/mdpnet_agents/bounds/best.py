@@ -74,10 +74,9 @@ def _without_budget(problem: Problem, progress: Progress) -> _Found:
     dynamics = problem.dynamics
     declined = (TooLargeError, UnsolvedError, UnsupportedError) if isinstance(dynamics, NetworkDynamics) else ()
     with contextlib.suppress(*declined):
-        best = optimum(problem, progress=part_of(progress, 0.0, 0.1))
-        return _Found(
-            best.value, "optimum" if has_independent_frames(problem) else "joint", best.duals.tolist(), exact=True
-        )
+        framed = has_independent_frames(problem)  # It is then refused at once, or is the answer.
+        best = optimum(problem, progress=progress if framed else part_of(progress, 0.0, 0.1))
+        return _Found(best.value, "optimum" if framed else "joint", best.duals.tolist(), exact=True)
     assert isinstance(dynamics, NetworkDynamics)
     relaxed = solve_relaxed(dynamics, None, part_of(progress, 0.1, 0.2))
     found = _Found(relaxed.value, "relaxed", relaxed.duals.tolist())

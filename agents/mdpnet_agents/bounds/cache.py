@@ -6,16 +6,15 @@ import hashlib
 import json
 import os
 from collections.abc import Callable
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import platformdirs
 
-import mdpnet_env
 from mdpnet_agents.utils.files import write_atomically
 from mdpnet_env.errors import InputError
 
-_SOLVERS = "bounds", "optimality", "planning", "queue_mdps"
 _MAX_BYTES = 2**22
 _KEPT = 256
 _known: dict[Path, str] = {}  # So that a process without a usable disk still computes each bound once.
@@ -23,10 +22,9 @@ _known: dict[Path, str] = {}  # So that a process without a usable disk still co
 
 @functools.cache
 def _version() -> str:
-    """A checksum of the source that a bound depends on."""
-    agents, environment = Path(__file__).parents[1], Path(mdpnet_env.__file__).parent
-    folders = [*(agents / name for name in _SOLVERS), *(environment / name for name in ("mdp", "network"))]
-    files = [path for folder in folders for path in sorted(folder.glob("*.py"))]
+    """A checksum of the source of both packages, so that no corrected solver meets an earlier one's value."""
+    roots = (Path(str(resources.files(package))) for package in ("mdpnet_env", "mdpnet_agents"))
+    files = [path for root in roots for path in sorted(root.rglob("*.py"))]
     return _checksum("".join(path.read_text(encoding="utf-8") for path in files))
 
 

@@ -12,6 +12,7 @@ from mdpnet_agents.evaluation.statistics import GROWTH_STEPS
 from mdpnet_agents.evaluation.totals import PENALTY, REPAIRED, Totals
 from mdpnet_agents.optimality import InfeasibleError, capacity
 from mdpnet_agents.planning.problem import Problem, TableTooLargeError
+from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.core.dynamics import Dynamics
 from mdpnet_env.errors import TooLargeError, UnsolvedError
 from mdpnet_env.mdp.dynamics import MDPDynamics
@@ -40,14 +41,14 @@ class Reference:
     held_prices: tuple[float, ...] = ()  # What it charges for a packet left in each delay queue, if anything.
 
     @classmethod
-    def of(cls, problem: Problem) -> "Reference":
+    def of(cls, problem: Problem, progress: Progress | None = None) -> "Reference":
         """Solve for the optimum, or failing that for a lower bound."""
         dynamics = problem.dynamics
         network = dynamics if isinstance(dynamics, NetworkDynamics) else None
         notes, overload = (TRACE_NOTE,) * dynamics.has_traces, network and capacity.overload(network)
         guessed, rule = _guessed_prices(dynamics)
         try:
-            found = lower_bound(problem)
+            found = lower_bound(problem, progress=progress)
         except InfeasibleError as error:
             if overload or not network or capacity.traced_channels(network) < 2:
                 return cls(None, guessed, False, (f"{error} {rule}", *notes))

@@ -21,12 +21,13 @@ from mdpnet_agents.evaluation.statistics import LEAST_SLOTS
 from mdpnet_agents.evaluation.vector_run import VectorLoop, vector_form
 from mdpnet_agents.optimality import InfeasibleError
 from mdpnet_agents.planning import problem_of
+from mdpnet_agents.planning.network_problem import NetworkProblem
 from mdpnet_agents.planning.problem import Problem
 from mdpnet_agents.policies.agent import TrainedAgent
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.contender import Agent, Contender, ProblemLike, warn_ignored
 from mdpnet_agents.registry.resolve import policies_of
-from mdpnet_agents.utils.progress import Progress, reporting
+from mdpnet_agents.utils.progress import Progress, part_of, reporting
 from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.errors import InputError
 from mdpnet_env.utils import checks
@@ -36,6 +37,8 @@ FIRST_RESERVED_SEED = 10**9  # Training keeps below this.
 MAX_SEED = 2**63 - 1
 MAX_SEEDS = 10_000
 MAX_SLOTS = 10**12
+PATIENCE = 120.0  # The estimated CPU seconds past which an agent is left out of the default table.
+_SOLVING = 0.125  # The share of the progress bar for the lower bound, which can take a minute.
 
 
 def seed_list(seeds: int | Iterable[int]) -> list[int]:
@@ -92,7 +95,10 @@ class Evaluation:
 
     @functools.cached_property
     def reference(self) -> Reference:
-        reference = self.given or Reference.of(self.problem)
+        return self._solve()
+
+    def _solve(self, progress: Progress | None = None) -> Reference:
+        reference = self.given or Reference.of(self.problem, progress)
         if self.slots < LEAST_SLOTS or (uncharged := uncharged_drops(self.problem.dynamics) / self.slots) <= 2e-4:
             return reference
         note = f"What the delay queues hold at the end is not charged, and can hide {uncharged:.2g} drops a slot."
@@ -120,11 +126,14 @@ class Evaluation:
         """Return the metrics and curves of each row's policies on each seed."""
         workers = None if workers is None else checks.whole("workers", workers, 1, 4096)
         plan = [[self._groups(policy) for policy in row] for row in rows]
+        with reporting(progress, "Simulating") as report:
+            solving = 0.0 if self.given or "reference" in vars(self) else _SOLVING
+            if solving:
+                vars(self)["reference"] = self._solve(part_of(report, 0.0, solving))
+            run_all([groups for row in plan for groups in row], self.slots, workers, part_of(report, solving, 1.0))
         read = functools.partial(
             measure, self.problem.dynamics, self.problem.largest_cost(), self.reference, self.V, self.slots
         )
-        with reporting(progress, "Simulating") as report:
-            run_all([groups for row in plan for groups in row], self.slots, workers, report)
         return [[[read(history) for group in groups for history in group.histories] for groups in row] for row in plan]
 
     def _advice(self, name: str, policies: Sequence[Contender], metrics: Sequence[Sequence[Metrics]]) -> list[str]:
@@ -158,8 +167,13 @@ class Evaluation:
         """Load every built-in agent that suits the problem, and notes on those that refuse it."""
         rows = {}
         left_out: dict[str, list[str]] = {}
-        for name in builtin.default_names(self.problem, self.V):
+        names = builtin.default_names(self.problem, self.V)
+        for name in names:
             try:
+                seconds = builtin.AGENTS[name].planning(self.problem, self.slots * len(self.seeds))
+                # A general MDP has only the paper's agents, and its table needs a row.
+                if seconds > PATIENCE and (name != names[0] or isinstance(self.problem, NetworkProblem)):
+                    raise InputError("Each would take minutes. Name one to compare it, or ask for fewer slots.")
                 rows[name] = policies_of(name, self.problem, self.V)
             except InputError as error:
                 left_out.setdefault(str(error), []).append(name)

@@ -18,6 +18,8 @@ from mdpnet_env.errors import UnsolvedError
 from mdpnet_env.utils.arrays import Floats
 
 _MAX_ROUNDS = 500
+_PATIENCE = 20  # Rounds that leave the gap as it was, after which rounding is taken to have stalled the search.
+_MOST_SCALE = 10  # In sizes of the penalty. Past it, one huge row would excuse a gap as wide as the answer.
 _HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
 
 # From V and the prices: the best column, and a proven lower bound on V·penalty + prices·costs.
@@ -65,11 +67,13 @@ class Search:
         """`progress` is told the share of the gap's digits that are settled."""
         lower, best = self._price(V, start) - allowed * start.sum(), start
         self._fitted = self._slacks = np.zeros(0)
-        settled = 0.0
+        settled, narrowest, stalled = 0.0, math.inf, 0
         for _ in range(_MAX_ROUNDS):
             upper, prices = self._mix(V, allowed)
-            scale = float(np.r_[V, best] @ self.sizes)
-            if upper - lower <= self._gap * scale or upper < enough:
+            scale = min(float(np.r_[V, best] @ self.sizes), _MOST_SCALE * self.sizes[0] if V else math.inf)
+            stalled = stalled + 1 if upper - lower >= narrowest else 0
+            narrowest = min(narrowest, upper - lower)
+            if upper - lower <= self._gap * scale or upper < enough or stalled > _PATIENCE:
                 break
             trial: Floats | None = prices
             for _ in range(1 + len(prices) // 2):
@@ -112,10 +116,13 @@ class Search:
         prices = np.maximum(-result.ineqlin.marginals, 0.0) * unit / sizes + 0.0
         used = result.x[:count] > 0
         self._recent += [self._columns[index] for index in np.flatnonzero(used)]
+        # The mix is priced anew, since the program rounds small entries away and may miss a constraint by a hair.
+        mixed = table[:, used] @ result.x[:count][used] / result.x[:count][used].sum()
+        upper = mixed[0] + prices @ np.maximum(mixed[1:] - allowed, 0.0) if V else mixed[1:].max()
         if count > 4 * rows + 50:
             reduced = np.where(used, -np.inf, V * table[0] + prices @ table[1:])
             self._columns = [self._columns[index] for index in np.sort(np.argsort(reduced)[: 3 * rows + 25])]
-        return float(result.fun * unit), prices if V else prices / prices.sum()
+        return float(upper), prices if V else prices / prices.sum()
 
     def _aim(self, V: float, level: float, allowed: float) -> Floats | None:
         """Return stabilised duals: the residual of a non-negative least-squares fit of the columns to `level`.

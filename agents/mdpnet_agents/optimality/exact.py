@@ -23,7 +23,8 @@ from mdpnet_env.errors import InputError, UnsolvedError
 from mdpnet_env.utils.arrays import Floats
 
 GAP = 1e-9  # The search ends when the bounds are this close, relative to the size of the columns.
-ACCEPTED_GAP = 1e-6  # The most that is accepted if rounding stalls it first.
+ACCEPTED_GAP = 1e-7  # The most that is accepted if rounding stalls it first.
+_USUAL_STEPS = 15  # Of the frame solver, for each constraint.
 _KEPT = 64
 
 
@@ -69,13 +70,30 @@ class InfeasibleError(InputError):
 
 
 def _certified(bracket: Bracket) -> Bracket:
-    if bracket.upper - bracket.lower > ACCEPTED_GAP * bracket.scale:
-        raise UnsolvedError(f"The optimum was not certified: it lies between {bracket.lower} and {bracket.upper}.")
+    """The bounds must meet. An upper bound below the lower one shows that a policy's averages were wrong."""
+    if not abs(bracket.upper - bracket.lower) <= ACCEPTED_GAP * bracket.scale:
+        raise UnsolvedError(f"The optimum was not certified: its bounds are {bracket.lower} and {bracket.upper}.")
     return bracket
 
 
-def _solve(problem: Problem, progress: Progress) -> Optimum:
-    best_policy, labels = pricing_of(problem)
+class _Gauge:
+    """Reports the share of the gap's digits that are settled, or of the usual number of steps if that is more."""
+
+    def __init__(self, progress: Progress, constraints: int) -> None:
+        self._progress, self._usual, self._steps, self._shown = progress, _USUAL_STEPS * (1 + constraints), 0, 0.0
+
+    def __call__(self, share: float) -> None:
+        self._shown = max(self._shown, share)
+        self._progress(self._shown)
+
+    def step(self) -> None:
+        self._steps += 1
+        self(self._steps / (self._steps + self._usual))
+
+
+def _solve(problem: Problem, report: Progress) -> Optimum:
+    progress = _Gauge(report, len(problem.dynamics.cost_names))
+    best_policy, labels = pricing_of(problem, progress.step)
     names, sizes = problem.dynamics.cost_names, np.bincount(labels)
 
     # Twin constraints share one row, their mean, and so one price.

@@ -9,7 +9,7 @@ import numpy as np
 
 from mdpnet_agents.planning.frame_solver import FrameSolver
 from mdpnet_agents.planning.problem import Problem, TableTooLargeError, UnsupportedError
-from mdpnet_agents.queue_mdps.joint_solver import JointSolver
+from mdpnet_agents.queue_mdps.certified_solver import CertifiedSolver
 from mdpnet_agents.queue_mdps.model import queue_models
 from mdpnet_agents.queue_mdps.product import Product
 from mdpnet_env.errors import TooLargeError
@@ -33,18 +33,18 @@ def has_independent_frames(problem: Problem) -> bool:
     return problem.dynamics.renewal_probability > 0 and not (problem.dynamics.hidden or problem.dynamics.has_memory)
 
 
-def pricing_of(problem: Problem) -> Pricing:
+def pricing_of(problem: Problem, on_step: Callable[[], None]) -> Pricing:
     """Choose the way that is exact for this problem. Errors for a network point to `lower_bound`."""
     if not isinstance(problem.dynamics, NetworkDynamics):
-        return _by_frames(problem)
+        return _by_frames(problem, on_step)
     try:
-        return _by_frames(problem) if has_independent_frames(problem) else _by_joint_solver(problem.dynamics)
+        return _by_frames(problem, on_step) if has_independent_frames(problem) else _by_joint_solver(problem.dynamics)
     except TableTooLargeError as error:
         raise TableTooLargeError(error.reason, _POINTER) from None
 
 
-def _by_frames(problem: Problem) -> Pricing:
-    frame, phi = FrameSolver(problem, problem.exact_map(), banded=True), problem.dynamics.renewal_probability
+def _by_frames(problem: Problem, on_step: Callable[[], None]) -> Pricing:
+    frame, phi = FrameSolver(problem, problem.exact_map(), True, on_step), problem.dynamics.renewal_probability
 
     def best_policy(V: float, theta: Floats) -> tuple[Floats, float]:
         frame.solve(V, theta)
@@ -75,7 +75,7 @@ def _by_joint_solver(dynamics: NetworkDynamics) -> Pricing:
     too_long = TooLargeError(f"An exact optimum over {product.states:,} joint states would take too long. {_POINTER}")
     if _SWEEPS * product.sweep_work > MAX_WORK:
         raise too_long
-    solver = JointSolver(product)
+    solver = CertifiedSolver(product)
 
     def best_policy(V: float, theta: Floats) -> tuple[Floats, float]:
         averages, bound = solver.solve(np.r_[V, theta, 0.0], _ERROR * (V + theta.sum()), MAX_WORK)

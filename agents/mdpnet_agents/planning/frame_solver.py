@@ -1,5 +1,6 @@
 """`FrameSolver`: solves one frame problem from Python, a step at a time so that Ctrl-C is heard."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,17 +42,22 @@ class FrameSolver:
         problem: The problem that the map belongs to.
         bellman: Its exact map or a sampled map.
         banded: Allocate the matrix that policy iteration and `averages` need.
+        on_step: Called after each step, of which a large problem takes a second or two.
     """
 
-    def __init__(self, problem: Problem, bellman: Any, banded: bool) -> None:
-        self.problem, self.bellman = problem, bellman
+    def __init__(
+        self, problem: Problem, bellman: Any, banded: bool, on_step: Callable[[], None] = lambda: None
+    ) -> None:
+        self.problem, self.bellman, self._on_step = problem, bellman, on_step
         self._iterate = problem.new_iterate(banded)
         self.values = self._iterate.values
         self._theta, self._V = np.zeros(len(problem.dynamics.cost_names)), 0.0
         self._entry = _work.entry(bellman, self._iterate, self._theta, 0.0, 0)
 
     def _do(self, job: int, iterate: Iterate | None = None) -> bool:
-        return self._entry(self.bellman, iterate or self._iterate, self._theta, self._V, job)
+        settled = self._entry(self.bellman, iterate or self._iterate, self._theta, self._V, job)
+        self._on_step()
+        return settled
 
     def weigh(self, V: float, theta: Floats) -> None:
         """Set the weights V and Θ of the slot's cost c_Θ."""

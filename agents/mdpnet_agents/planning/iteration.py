@@ -14,6 +14,7 @@ from mdpnet_env.jit import inline, routine
 from mdpnet_env.utils.arrays import Floats
 
 RESIDUAL = 2e-13  # ‖ΨJ − J‖ at which J counts as the fixed point, relative to the sizes of J and the weights.
+ROW_ROUNDING = 5e-16  # What each event adds to that residual by rounding. With thousands, RESIDUAL is out of reach.
 POLICIES_PER_STATE = 100  # A few in all usually do, but a threshold may move by only one state a step.
 
 
@@ -88,7 +89,7 @@ def improve(bellman: Any, iterate: Iterate, V: float, theta: Floats) -> bool:
         residual, size = max(residual, abs(update[state])), max(size, abs(values[state]))
     for weight in theta:
         size += weight
-    if residual <= RESIDUAL * (1e-3 + V + size):
+    if residual <= max(RESIDUAL, ROW_ROUNDING * len(bellman.events)) * (1e-3 + V + size):
         return True
     factor(iterate.sinks.band, iterate.sinks.lower)
     substitute(iterate.sinks.band, iterate.sinks.lower, update)

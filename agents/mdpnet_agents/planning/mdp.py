@@ -111,6 +111,9 @@ class MDPProblem(Problem):
         steps = self._tables.targets - np.repeat(np.arange(self.states), np.diff(starts))
         return -int(steps.min(initial=0)), int(steps.max(initial=0))
 
+    def backup_size(self, samples: int | None) -> int:
+        return self.states * (samples or len(self._tables.probabilities)) * int(self.dynamics.layout.action_sizes[0])
+
     def largest_cost(self) -> float:
         return float(np.abs(self._tables.costs).max())
 

@@ -70,6 +70,10 @@ class NetworkProblem(Problem):
     def reach(self) -> tuple[int, int]:
         return self._reach(self.rules.buffer)
 
+    def backup_size(self, samples: int | None) -> int:
+        self._check(samples)
+        return self.states * (samples or len(self._outcomes[0])) * len(self._patterns)
+
     def advice(self) -> str:
         buffer = self.rules.buffer
         largest = {name: self._largest_buffer(*need) for name, need in _METHODS.items()}

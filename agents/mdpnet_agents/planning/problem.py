@@ -4,6 +4,7 @@ Its `dynamics` advances slots, and its Bellman maps implement the operations in 
 values of z, and every frame starts in state 0.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -97,6 +98,16 @@ class Problem(ABC):
     @abstractmethod
     def largest_cost(self) -> float:
         """Return the paper's β: the largest size that y₀, any y_l or any d_n can have."""
+
+    @abstractmethod
+    def backup_size(self, samples: int | None) -> int:
+        """Count the decisions that one backup weighs, over this many samples or else all events."""
+
+    def step_seconds(self, samples: int | None, banded: bool) -> float:
+        """Estimate the CPU time of one backup or, with `banded`, of one step of policy iteration."""
+        if not banded:
+            return 3e-9 * self.backup_size(samples)
+        return 7e-9 * self.backup_size(samples) + 1.3e-10 * self.states * math.prod(self.reach())
 
     def advice(self) -> str:
         """Say what still works when one of this problem's tables is too large."""

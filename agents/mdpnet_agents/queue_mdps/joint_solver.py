@@ -7,29 +7,35 @@ slowly when queues are long, so each step here is worth about 1/ε of its steps 
     h ← h + (I − (1 − ε)P)⁻¹(Th − h).
 
 The system is regular for every policy, and the fixed points are those of the undiscounted problem. It is solved by
-BiCGSTAB, which needs P only as its factors, or directly if the states are few.
+BiCGSTAB, which needs P only as its factors. It is solved directly if the states are few, or once BiCGSTAB has failed on
+a long, thin chain.
 """
 
 import functools
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, bicgstab
+from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from mdpnet_agents.queue_mdps.product import Product
 from mdpnet_agents.queue_mdps.product_kernels import Decisions, Scratch, decide
 from mdpnet_env.utils.arrays import Floats
 
 DIRECT_STATES = 400
+MAX_ELIMINATION = 3e8  # States × bandwidth², up to which a sparse factoring may take over from BiCGSTAB.
 MAX_STEPS = 60
 MAX_ITERATIONS = 1500
 LEAST_LEAK = 1e-11
+MAX_IMBALANCE = 1e-3  # The most mass that one slot may move in a law that counts as stationary.
 
 
 class JointSolver:
     """Keeps its values from one call to the next. Weights and averages are ordered as (y₀, Θ, ΣQ)."""
+
+    direct = False  # Whether systems of any size are factored.
 
     def __init__(self, product: Product) -> None:
         self.product = product
@@ -60,7 +66,7 @@ class JointSolver:
         """Improve the policy until it is within `tolerance` of the best, or `self.work` reaches `work`.
 
         Returns:
-            The policy's averages, and a lower bound on the weighted average of any policy.
+            Estimates of the policy's averages, and a lower bound on the weighted average of any policy.
         """
         bound = -math.inf
         for step in range(MAX_STEPS):
@@ -68,16 +74,15 @@ class JointSolver:
             bound = max(bound, float(gains.min()))
             last = step == MAX_STEPS - 1 or self.work >= work
             if last or self._shares @ gains - bound <= tolerance:
-                self._find_shares(int(gains.argmin()), tolerance)
-                if last or self._shares @ gains - bound <= tolerance:
+                averages = self._evaluate(gains, tolerance)
+                if last or (self._shares @ gains - bound <= tolerance and self._imbalance() <= MAX_IMBALANCE):
                     break
             gap, span = float(self._shares @ gains - gains.min()), float(np.ptp(self.values) + np.ptp(gains))
             leak = min(max(0.1 * gap / span, LEAST_LEAK), 0.1)
             excess = gains - self._shares @ gains
             self.values += self._resolve(excess, leak, max(0.1 * tolerance, 0.01 * gap))
             self.values -= self.values[0]
-        situations = self.product.expect.transposed(self._shares)
-        return np.r_[situations @ self._policy.costs, self._shares @ self.product.held], bound
+        return averages, bound
 
     def relative_values(self, weights: Floats, tolerance: float) -> Floats:
         """The relative values of any weighted cost under the present policy, over about a thousand slots."""
@@ -118,6 +123,18 @@ class JointSolver:
             [part.matrix() for part in self.product.settle.values()], "csr"
         )
 
+    def _moves(self) -> sparse.csr_matrix:
+        """P itself."""
+        return self._factors[0] @ self._matrix @ self._factors[1]
+
+    def _factored(self, moves: sparse.csr_matrix, leak: float) -> Any:
+        """The LU factors of I − (1 − leak)·moves + 1e₀ᵀ. Raises `RuntimeError` if that is singular."""
+        count = moves.shape[0]
+        first = sparse.csr_matrix(np.ones((count, 1))) @ sparse.eye(1, count)
+        factors = splu((sparse.identity(count) - (1 - leak) * moves + first).tocsc())
+        self.work += 500_000 + 20 * factors.nnz + factors.nnz**2 // (20 * count)
+        return factors
+
     def _resolve(self, given: Floats, leak: float, error: float, transposed: bool = False) -> Floats:
         """Solve (I − (1 − leak)P + 1e₀ᵀ)x = given, or its transpose, to a root mean square residual of `error`.
 
@@ -125,10 +142,12 @@ class JointSolver:
         """
         count = len(given)
         if count <= DIRECT_STATES:
-            system = np.eye(count) - (1 - leak) * (self._factors[0] @ self._matrix @ self._factors[1]).toarray()
+            system = np.eye(count) - (1 - leak) * self._moves().toarray()
             system[:, 0] += 1
             self.work += 300_000 + count**2 * 20
             return np.linalg.solve(system.T if transposed else system, given)
+        if self.direct:
+            return np.asarray(self._factored(self._moves(), leak).solve(given, "T" if transposed else "N"))
 
         def multiply(vector: Floats) -> Floats:
             if not transposed:
@@ -140,15 +159,24 @@ class JointSolver:
         size = np.linalg.norm(given) or 1.0
         system = LinearOperator((count, count), multiply, dtype=np.float64)
         with np.errstate(all="ignore"):
-            found = size * bicgstab(system, given / size, atol=error * count**0.5 / size, maxiter=MAX_ITERATIONS)[0]
-            if np.linalg.norm(multiply(found) - given) < size:
-                return np.asarray(found)
+            found, failed = bicgstab(system, given / size, atol=error * count**0.5 / size, maxiter=MAX_ITERATIONS)
+            if failed and count * (count / max(self.product.shape)) ** 2 <= MAX_ELIMINATION:
+                self.direct = True
+                return self._resolve(given, leak, error, transposed)
+            if np.linalg.norm(multiply(size * found) - given) < size:
+                return np.asarray(size * found)
         return given / 2  # It broke down. This is a step of value iteration, halved in case P is periodic.
 
-    def _find_shares(self, start: int, tolerance: float) -> None:
-        """The stationary law that the policy reaches from the state `start`."""
-        error = tolerance / (np.std(self.values) + tolerance) / len(self.values)
+    def _imbalance(self) -> float:
+        """How far the law is from meeting its own equations, shares·P = shares."""
+        return float(np.abs(self._forward(self._shares) - self._shares).sum())
+
+    def _evaluate(self, gains: Floats, tolerance: float) -> Floats:
+        """Find the stationary law that the policy reaches from the state of least gain, and return its averages."""
+        error = min(tolerance / (float(np.std(self.values)) + tolerance), MAX_IMBALANCE / 2) / len(self.values)
         residual = (1 - LEAST_LEAK) * self._forward(self._shares) - self._shares
-        residual[start] += LEAST_LEAK
+        residual[gains.argmin()] += LEAST_LEAK
         shares = np.maximum(self._shares + self._resolve(residual, LEAST_LEAK, error, transposed=True), 0.0)
         self._shares = shares / shares.sum()
+        situations = self.product.expect.transposed(self._shares)
+        return np.append(situations @ self._policy.costs, self._shares @ self.product.held)

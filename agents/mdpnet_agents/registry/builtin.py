@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from mdpnet_agents.controllers import heuristics, opportunistic, ssp
-from mdpnet_agents.controllers.anchored import Anchored
+from mdpnet_agents.controllers.anchored import UPDATE_EVERY, Anchored
 from mdpnet_agents.controllers.base import BuiltInAgent, Setting
 from mdpnet_agents.controllers.dynamic_programming import DynamicProgramming
 from mdpnet_agents.controllers.index import Index
 from mdpnet_agents.planning import problem_of
 from mdpnet_agents.planning.network_problem import NetworkProblem
-from mdpnet_agents.planning.problem import Problem
+from mdpnet_agents.planning.problem import DEFAULT_WINDOW, Problem
 from mdpnet_agents.policies import shipped
 from mdpnet_agents.policies.learners import LEARNERS
 from mdpnet_agents.registry.names import parse_options
@@ -32,6 +32,7 @@ class AgentEntry:
     needs_frames: bool = False  # It needs renewals, and has to see the channels.
     by_default: bool = True  # False if it takes too long to build for the default table.
     trained: bool = False  # It runs only on networks with the spaces of one that it was trained on.
+    planning: Callable[[Problem, int], float] = lambda problem, slots: 0.0  # About its CPU seconds over these slots.
 
     @property
     def summary(self) -> str:
@@ -44,11 +45,25 @@ class AgentEntry:
         return {one.name: one.default for one in parameters if one.kind is one.KEYWORD_ONLY}
 
 
+def _framed(build: Callable[..., BuiltInAgent], samples: int | None, solving: bool) -> AgentEntry:
+    """One of the paper's agents. In each frame it takes one backup or, `solving`, some steps of policy iteration."""
+
+    def planning(problem: Problem, slots: int) -> float:
+        frames = slots * problem.dynamics.renewal_probability
+        return frames * (3 if solving else 1) * problem.step_seconds(samples, solving)
+
+    return AgentEntry(build, "V", any_problem=True, needs_frames=True, planning=planning)
+
+
+def _anchored_planning(problem: Problem, slots: int) -> float:
+    return (100 + slots / UPDATE_EVERY) * problem.step_seconds(None, True)  # It solves for the optimum first.
+
+
 AGENTS: dict[str, AgentEntry] = {
-    "ssp": AgentEntry(ssp.RobbinsMonroController, "V", any_problem=True, needs_frames=True),
-    "ssp-exact": AgentEntry(ssp.ExactController, "V", any_problem=True, needs_frames=True),
-    "ssp-empirical": AgentEntry(ssp.EmpiricalController, "V", any_problem=True, needs_frames=True),
-    "anchored": AgentEntry(Anchored, "stability_backlog", needs_frames=True),
+    "ssp": _framed(ssp.RobbinsMonroController, DEFAULT_WINDOW, solving=False),
+    "ssp-exact": _framed(ssp.ExactController, None, solving=True),
+    "ssp-empirical": _framed(ssp.EmpiricalController, DEFAULT_WINDOW, solving=True),
+    "anchored": AgentEntry(Anchored, "stability_backlog", needs_frames=True, planning=_anchored_planning),
     "index": AgentEntry(Index, "stability_backlog"),
     "dynamic-programming": AgentEntry(DynamicProgramming, "stability_backlog", by_default=False),
     "backlog-weight": AgentEntry(opportunistic.BacklogWeight, "stability_backlog"),
