@@ -10,8 +10,9 @@ import json
 import sys
 
 from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED
-from mdpnet_agents.suite import get_task, make_task
+from mdpnet_agents.suite import get_task
 from mdpnet_agents.tasks import frozen
+from mdpnet_agents.tasks.custom import bound_and_prices
 from mdpnet_env import Network, random_network
 
 SLOTS = 10**5
@@ -41,8 +42,9 @@ def definitions():
 
 
 def solved(name, track, network, budget):
-    task = make_task(network, budget, slots=SLOTS, seeds=8 if track in ("scale", "unseen") else 64)
-    return vars(task) | {"name": name, "track": track, "network": network.to_dict()}
+    runs = {"slots": SLOTS, "seeds": 8 if track in ("scale", "unseen") else 64}
+    task = {"name": name, "track": track, "budget": budget, **runs, **bound_and_prices(network, budget)}
+    return task | {"network": network.to_dict()}
 
 
 def main(arguments):

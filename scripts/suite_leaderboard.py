@@ -14,10 +14,11 @@ import numpy as np
 from mdpnet_agents.policies.learners import LEARNERS
 from mdpnet_agents.registry.builtin import AGENTS
 from mdpnet_agents.reports import plotting
-from mdpnet_agents.suite import baselines, jobs, list_tasks, report, run_suite
+from mdpnet_agents.suite import jobs, list_tasks, report, run_suite
 from mdpnet_agents.suite.results import score_cells, score_columns
 from mdpnet_agents.suite.scoring import charged
 from mdpnet_agents.tasks import TOLERANCE
+from mdpnet_agents.tasks.frozen import BASELINES
 from mdpnet_agents.utils.tables import markdown
 
 PAGE = Path(__file__).parents[1] / "docs" / "leaderboard.md"
@@ -78,10 +79,9 @@ def tune(name, task):
 
 
 def store(key, value):
-    stored = json.loads(baselines.FILE.read_text(encoding="utf-8"))
+    stored = json.loads(BASELINES.read_text(encoding="utf-8"))
     stored[key] = dict(sorted((stored[key] | value).items()))
-    baselines.FILE.write_text(json.dumps(stored, indent=1) + "\n", encoding="utf-8")
-    baselines.stored.cache_clear()
+    BASELINES.write_text(json.dumps(stored, indent=1) + "\n", encoding="utf-8")
 
 
 def tune_all(*names):

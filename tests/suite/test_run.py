@@ -16,6 +16,7 @@ from distributed import LocalCluster
 from mdpnet_agents import Contender, evaluate, run_suite
 from mdpnet_agents.policies import shipped
 from mdpnet_agents.suite import get_task, list_tasks
+from mdpnet_agents.suite.results import read_agents
 from mdpnet_agents.tasks import frozen
 from mdpnet_env.errors import InputError
 from support import ROOT
@@ -201,6 +202,18 @@ def test_stored_results_of_format_1_open():
     stored = json.loads((ROOT / "tests" / "fixtures" / "suite-1" / "results.json").read_text())["agents"][0]
     assert result.agents[0].tasks["cell"].score == pytest.approx(stored["tasks"]["cell"]["score"], rel=1e-12)
     assert result.agents[0].tasks["cell"].score > 80 and result.ran == 0
+
+
+def test_results_answer_only_to_the_version_of_their_own_task_set():
+    old, drops = ROOT / "tests" / "fixtures" / "suite-1" / "results.json", frozen.default_set()
+    other, new = dataclasses.replace(drops, name="other", version=2), Path("other.json")
+    new.write_text(json.dumps(json.loads(old.read_text()) | {"suite": "other", "suite_version": 2}))
+    for path, task_set in ((old, drops), (new, other)):
+        assert read_agents(path, task_set, [get_task("cell")])[0].tasks["cell"].score > 80
+        with pytest.raises(InputError, match="of suite version 3"):
+            read_agents(path, dataclasses.replace(task_set, version=3), [])
+    with pytest.raises(InputError, match="scores on 'other' tasks"):
+        run_suite(new, tasks="cell")
 
 
 def test_the_files_agree_and_names_stay_text(short):

@@ -9,6 +9,7 @@ from scipy.stats import t
 from mdpnet_agents.suite import get_task, list_tasks
 from mdpnet_agents.suite.results import Played, score_agent
 from mdpnet_agents.suite.scoring import score_task
+from mdpnet_agents.tasks.frozen import default_set
 
 TASK = dataclasses.replace(get_task("paper-tight"), bound=0.1, excess_prices=(0.5, 0.25))
 
@@ -87,7 +88,7 @@ def track(name, scores, **arguments):
         task.name: Played([runs(100 * task.bound / score, task=task, **arguments) for score in own])
         for task, own in zip(list_tasks(name), scores, strict=True)
     }
-    return score_agent("a", played)
+    return score_agent("a", default_set(), played)
 
 
 @pytest.mark.parametrize("second", [[70, 80, 90], [90, 80, 70], [80, 90, 70]])
@@ -118,19 +119,19 @@ def test_an_interval_passes_100_only_to_reach_the_score(drops, high):
 
 
 def test_runs_without_a_drop_give_no_score():
-    task = score_agent("a", {"paper-tight": Played([runs(), runs(0)])}).tasks["paper-tight"]
+    task = score_agent("a", default_set(), {"paper-tight": Played([runs(), runs(0)])}).tasks["paper-tight"]
     assert task.score is None and "too short" in task.skipped
 
 
 def test_a_track_is_the_mean_of_its_tasks_and_the_suite_of_its_tracks():
     scores = {task.name: 50 + place for place, task in enumerate(list_tasks())}
     played = {task.name: Played([runs(100 * task.bound / scores[task.name], task=task)]) for task in list_tasks()}
-    agent = score_agent("a", played)
+    agent = score_agent("a", default_set(), played)
     assert agent.tracks == pytest.approx({"classic": 52, "tight": 55.5, "memory": 57.5, "scale": 59.5, "unseen": 64.5})
     assert agent.score == pytest.approx(289 / 5) and agent.ci95 == pytest.approx([289 / 5] * 2)
     for without in (
         played | {"city": Played(skipped="No.")},
         {name: played[name] for name in scores if name != "city"},
     ):
-        agent = score_agent("a", without)
+        agent = score_agent("a", default_set(), without)
         assert (agent.score, agent.tracks["scale"], agent.tracks["tight"]) == (None, None, pytest.approx(55.5))

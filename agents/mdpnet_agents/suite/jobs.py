@@ -21,7 +21,7 @@ from mdpnet_agents.suite.opened_files import files_read
 from mdpnet_agents.suite.scoring import BY_LIMIT, NUMBERS
 from mdpnet_agents.sweeps import agent_files, module_files, worker
 from mdpnet_agents.sweeps.jobs import PackedAgent, digest_of, own_warnings
-from mdpnet_agents.tasks import CUSTOM, VERSION, Task
+from mdpnet_agents.tasks import Task
 from mdpnet_agents.utils import generators
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.core.dynamics import DEFAULT_V
@@ -89,10 +89,8 @@ class TaskJob:
 
     @functools.cached_property
     def key(self) -> str:
-        facts = [self.task.name, self.identity, self.index, self.trial, self.deterministic]
-        if self.task.track == CUSTOM:  # Only a frozen task is known by its name.
-            facts.append(vars(self.task) | {"network": self.task.network.to_dict()})
-        return digest_of(["suite", VERSION, *facts])[:32]
+        task = vars(self.task) | {"network": self.task.network.to_dict()}
+        return digest_of(["suite", task, self.identity, self.index, self.trial, self.deterministic])[:32]
 
     @contextlib.contextmanager
     def _policy(self, evaluation: Evaluation, scratch: Path | None) -> Iterator[Any]:

@@ -8,15 +8,13 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from mdpnet_agents.reports import markup, pages, plotting
-from mdpnet_agents.suite import custom, results
-from mdpnet_agents.suite.baselines import best_known
-from mdpnet_agents.suite.results import LEGEND, SuiteResult, score_cells, score_columns, spelled_score
-from mdpnet_agents.tasks import CUSTOM, VERSION
+from mdpnet_agents.suite import results
+from mdpnet_agents.suite.results import SuiteResult, best_score, score_cells, score_columns
+from mdpnet_agents.tasks import set_of
 from mdpnet_agents.utils import tables
 from mdpnet_agents.utils.files import check_replaceable, write_atomically
 from mdpnet_env import __version__
 
-TITLE = f"Scores on the mdpnet suite, version {VERSION}"
 _TITLE = rb"Scores on (?:the mdpnet suite|custom tasks)"
 _OPENINGS = {
     results.FILE: rb'\{\s*"mdpnet_suite"',
@@ -39,26 +37,19 @@ def check_folder(folder: Path) -> None:
 
 def task_cells(result: SuiteResult, tracks: bool = False) -> list[list[str]]:
     """The agents × tasks table as text: headings, a row for each agent, and the best scores known."""
-    columns = score_columns(result.agents, tracks=tracks)
-    best = {task.name: spelled_score((best_known(task) or {}).get("score")) for task in result.tasks}
-    return [*score_cells(result.agents, columns), ["best known", *(best.get(name, "") for name in columns)]]
+    task_set, columns = set_of(result.tasks), score_columns(result.agents, tracks=tracks)
+    best = [best_score(task_set, name) if name in task_set.tasks else "" for name in columns]
+    return [*score_cells(result.agents, columns), ["best known", *best]]
 
 
 def bound_cells(result: SuiteResult) -> list[list[str]]:
     """A row for each task, with its budget, its bound and the best score known."""
     cells = [["task", "track", "bound's method", "best known by", "best known", "budget", "bound", "exact", "runs"]]
+    task_set = set_of(result.tasks)
     for task in result.tasks:
-        best = best_known(task) or {}
-        words = task.name, task.track, task.method, best.get("agent", "-"), spelled_score(best.get("score"))
-        cells.append(
-            [
-                *words,
-                f"{task.budget:g}",
-                f"{task.bound:.4f}",
-                "yes" if task.exact else "no",
-                f"{task.seeds} × {task.slots:,}",
-            ]
-        )
+        best = task_set.best.get(task.name, {}).get("agent", "-"), best_score(task_set, task.name)
+        bound = f"{task.budget:g}", f"{task.bound:.4f}", "yes" if task.exact else "no"
+        cells.append([task.name, task.track, task.method, *best, *bound, f"{task.seeds} × {task.slots:,}"])
     return results.without_dashes(cells)
 
 
@@ -85,8 +76,7 @@ def _latex(title: str, cells: list[list[str]], words: int, legend: str) -> str:
 
 def draw(result: SuiteResult) -> Figure:
     """A panel for each track, with a bar for each agent. Without a whole track of the suite, one for each task."""
-    panels = score_columns(result.agents, tasks=False)
-    panels.pop(CUSTOM, None)
+    panels = score_columns(result.agents, tracks=not set_of(result.tasks).flat, tasks=False)
     panels = panels or score_columns(result.agents, tracks=False) or {"suite": [(None, None)] * len(result.agents)}
     columns, count = min(len(panels), 6), len(result.agents)
     rows = -(-len(panels) // columns)
@@ -126,10 +116,9 @@ def draw(result: SuiteResult) -> Figure:
 
 
 def write(result: SuiteResult, folder: Path) -> None:
-    if isinstance(result, custom.CustomResult):  # With few tasks, a table has room for intervals, drops and backlogs.
-        title, legend, cells, words = custom.TITLE, custom.LEGEND, result.detail_cells(), 2
-    else:
-        title, legend, cells, words = TITLE, LEGEND, task_cells(result, tracks=True), 1
+    task_set = set_of(result.tasks)
+    title, legend = f"Scores on {task_set.title}", results.legend(task_set)
+    cells, words = (result.detail_cells(), 2) if task_set.flat else (task_cells(result, tracks=True), 1)
     figure = draw(result)
     page = pages.render(
         __name__,
@@ -137,7 +126,7 @@ def write(result: SuiteResult, folder: Path) -> None:
         version=__version__,
         result=result,
         legend=legend,
-        cells=None if isinstance(result, custom.CustomResult) else task_cells(result),
+        cells=None if task_set.flat else task_cells(result),
         bounds=bound_cells(result),
         plot=pages.image(figure, "Scores, with 95% intervals. 100 is the lower bound on drops."),
     )

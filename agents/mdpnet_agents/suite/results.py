@@ -12,9 +12,8 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ValidationError
 
-from mdpnet_agents.suite.baselines import best_known
 from mdpnet_agents.suite.scoring import BY_LIMIT, LONGER_RUNS, NUMBERS, Runs, Score, TaskResult, mean_score, score_task
-from mdpnet_agents.tasks import TRACKS, VERSION, Task, get_task, list_tasks
+from mdpnet_agents.tasks import Task, TaskSet, set_of
 from mdpnet_agents.utils import tables
 from mdpnet_agents.utils.files import errors_at
 from mdpnet_env import __version__
@@ -24,11 +23,12 @@ from mdpnet_env.utils import checks, config_files, fields
 FORMAT = 1
 FILE = "results.json"
 MAX_BYTES = 2**30
-LEGEND = (
-    "A task's score is 100 × its lower bound ÷ the adjusted drops, or 0 if a limit or the budget is exceeded by more "
-    "than 1%. A track's is the mean over its tasks, and the suite's over the tracks. ± or [low, high]: 95% "
-    "interval. -: no score, since a task was not played. 100 is out of reach where a bound is not exact (≥)."
+_LEGEND = (
+    "A task's score is 100 × its lower bound ÷ the adjusted drops, or 0 if a limit or the budget on the mean backlog "
+    "ΣQ is exceeded by more than 1%. ± or [low, high]: 95% interval. 100 is out of reach where a bound is not exact "
+    "(≥)."
 )
+_MEANS = "A track's score is the mean over its tasks, and the suite's over the tracks. -: a task was not played."
 
 Columns: TypeAlias = dict[str, list[tuple[float | None, list[float] | None]]]
 
@@ -57,29 +57,23 @@ class AgentResult:
     """Whether it was asked to draw its actions."""
 
 
-def score_tasks(tasks: Sequence[Task], played: Mapping[str, Played]) -> tuple[dict[str, TaskResult], dict[str, Score]]:
-    """Each task's result by its name, and the scores of those that were not skipped."""
-    results: dict[str, TaskResult] = {}
+def score_agent(
+    name: str, task_set: TaskSet, played: Mapping[str, Played], version: str = __version__, sampled: bool = False
+) -> AgentResult:
+    """Score an agent's runs, which are given by the task's name."""
+    tasks: dict[str, TaskResult] = {}
     scores: dict[str, Score] = {}
-    for task in tasks:
-        runs, notes, skipped = played[task.name]
+    for key, (runs, notes, skipped) in played.items():
+        task = task_set.tasks[key]
         if not all(any(policy["adjusted_penalty"]) for policy in runs):
             skipped = f"No run of a policy dropped a packet, so they are too short to give a score. {LONGER_RUNS}"
         if skipped is None:
-            results[task.name], scores[task.name] = score_task(task, runs, notes)
+            tasks[key], scores[key] = score_task(task, runs, notes)
         else:
-            results[task.name] = TaskResult(task.bound, task.budget, skipped=skipped)
-    return results, scores
-
-
-def score_agent(
-    name: str, played: Mapping[str, Played], version: str = __version__, sampled: bool = False
-) -> AgentResult:
-    """Score an agent's runs, which are given by the task's name."""
-    tasks, scores = score_tasks(list_tasks(tasks=played) if played else (), played)
-    tracks = {track: mean_score([scores.get(task.name) for task in list_tasks(track)]) for track in TRACKS}
-    whole = mean_score(list(tracks.values()))
-    shown = {track: tracks[track] for track in dict.fromkeys(get_task(name).track for name in tasks)}
+            tasks[key] = TaskResult(task.bound, task.budget, skipped=skipped)
+    tracks = {one: mean_score([scores.get(task.name) for task in task_set.select(one)]) for one in task_set.tracks}
+    whole = None if task_set.flat else mean_score(list(tracks.values()))
+    shown = {track: tracks[track] for track in (task_set.tasks[key].track for key in tasks)}
     return AgentResult(
         name=name,
         score=whole and whole.value,
@@ -120,6 +114,14 @@ def score_cells(agents: Sequence[AgentResult], columns: Columns) -> list[list[st
     rows = zip(agents, *columns.values(), strict=True)
     texts = [[checks.printable(agent.name), *itertools.starmap(spelled_score, scores)] for agent, *scores in rows]
     return [["agent", *columns], *texts]
+
+
+def best_score(task_set: TaskSet, name: str) -> str:
+    return spelled_score(task_set.best.get(name, {}).get("score"))
+
+
+def legend(task_set: TaskSet) -> str:
+    return _LEGEND if task_set.flat else f"{_LEGEND} {_MEANS}"
 
 
 def without_dashes(cells: list[list[str]]) -> list[list[str]]:
@@ -172,30 +174,33 @@ class SuiteResult:
     def detail_cells(self) -> list[list[str]]:
         """A row of text for each task that an agent played, headings first."""
         cells = [["task", "agent", "score", "best known", "adjusted drops", "bound", "ΣQ", "budget"]]
+        task_set = set_of(self.tasks)
         for task, agent in itertools.product(self.tasks, self.agents):
             if (own := agent.tasks[task.name]).skipped is None:
-                scores = spelled_score(own.score, own.ci95), spelled_score((best_known(task) or {}).get("score"))
+                scores = spelled_score(own.score, own.ci95), best_score(task_set, task.name)
                 drops = f"{own.adjusted_penalty:.4f}", f"{'=' if task.exact else '≥'} {task.bound:.4f}"
                 backlogs = f"{own.stability_backlog:,.1f}", f"{task.budget:g}"
                 cells.append([task.name, checks.printable(agent.name), *scores, *drops, *backlogs])
         return without_dashes(cells)
 
     def __str__(self) -> str:
-        lines = (textwrap.fill(line, 100, break_on_hyphens=False) for line in [LEGEND, *self.notes()])
+        task_set = set_of(self.tasks)
+        lines = (textwrap.fill(line, 100, break_on_hyphens=False) for line in [legend(task_set), *self.notes()])
         parts = [tables.align(self.detail_cells(), words=2)]
-        if len((tracks := self.track_cells())[0]) > 1:
+        if len(self.tasks) > 1 and len((tracks := self.track_cells())[0]) > 1:
             parts.append(tables.align(tracks, words=1))
-        return "\n\n".join([f"mdpnet suite, version {VERSION}", *parts, "\n".join(lines)])
+        return "\n\n".join([f"Scores on {task_set.title}", *parts, "\n".join(lines)])
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON data, as `results.json` holds it."""
-        facts = ("track", "budget", "bound", "exact", "method", "slots", "seeds")
+        task_set, facts = set_of(self.tasks), ("track", "budget", "bound", "exact", "method", "slots", "seeds")
         return {
             "mdpnet_suite": FORMAT,
-            "suite_version": VERSION,
+            "suite": task_set.name,
+            "suite_version": task_set.version,
             "mdpnet_version": __version__,
             "tasks": {
-                task.name: {**{name: getattr(task, name) for name in facts}, "best_known": best_known(task)}
+                task.name: {name: getattr(task, name) for name in facts} | {"best_known": task_set.best.get(task.name)}
                 for task in self.tasks
             },
             "agents": [config_files.plain(dataclasses.asdict(agent)) for agent in self.agents],
@@ -232,14 +237,14 @@ class _Stored(BaseModel):
     agents: list[_StoredAgent]
 
 
-def _check_names(agents: list[_StoredAgent]) -> None:
+def _check_names(agents: list[_StoredAgent], task_set: TaskSet) -> None:
     if not agents:
         raise InputError("agents: the list is empty. Run the suite again.")
     name, count = Counter(agent.name for agent in agents).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} agents are named {checks.shown(name)}. Give each a name of its own.")
     for task in (task for agent in agents for task in agent.tasks):
-        get_task(task)  # A misspelt one would pass for a task that was not played.
+        task_set.get(task)  # A misspelt one would pass for a task that was not played.
 
 
 def _played(task: Task, stored: _StoredTask | None) -> Played:
@@ -252,28 +257,28 @@ def _played(task: Task, stored: _StoredTask | None) -> Played:
     return Played(runs, stored.notes)
 
 
-def read_agents(path: Path, tasks: Sequence[Task]) -> list[AgentResult]:
+def read_agents(path: Path, task_set: TaskSet, tasks: Sequence[Task]) -> list[AgentResult]:
     """Read a `results.json`, and score its agents on these tasks afresh from their runs."""
+    if not task_set.frozen:
+        raise InputError("A finished run is a row only on the suite's tasks. Name its agents, with the same --out.")
     table = config_files.read_document(path, "suite's results", MAX_BYTES)
     with errors_at(path):
         if type(version := table.get("mdpnet_suite")) is not int or version < 1:
             raise InputError("no suite wrote this file. Name the --out of mdpnet suite.")
-        if version > FORMAT or table.get("suite_version") != VERSION:
+        if (name := table.get("suite", "drops")) != task_set.name:  # Older files name none.
+            raise InputError(f"it has scores on {checks.shown(name)} tasks. Name a finished run on {task_set.title}.")
+        if version > FORMAT or table.get("suite_version") != task_set.version:
             raise InputError(
                 f"it has format {version} and suite version {checks.shown(table.get('suite_version'))}, but this "
-                f"mdpnet reads up to format {FORMAT} of suite version {VERSION}. Update mdpnet."
+                f"mdpnet reads up to format {FORMAT} of suite version {task_set.version}. Update mdpnet."
             )
         try:
             stored = _Stored.model_validate(table)
         except ValidationError as error:
             raise InputError(checks.printable(config_files.explain(error, _Stored))) from None
-        _check_names(stored.agents)
-        return [
-            score_agent(
-                one.name,
-                {task.name: _played(task, one.tasks.get(task.name)) for task in tasks},
-                one.version,
-                one.sampled,
-            )
-            for one in stored.agents
-        ]
+        _check_names(stored.agents, task_set)
+        rows = []
+        for one in stored.agents:
+            played = {task.name: _played(task, one.tasks.get(task.name)) for task in tasks}
+            rows.append(score_agent(one.name, task_set, played, one.version, one.sampled))
+        return rows

@@ -10,7 +10,7 @@ from typing import Any
 from mdpnet_agents.evaluation.caller import agent_seed
 from mdpnet_agents.evaluation.protocol import named
 from mdpnet_agents.registry import builtin
-from mdpnet_agents.suite import custom, jobs, report, results
+from mdpnet_agents.suite import jobs, report, results
 from mdpnet_agents.suite.entries import NoPolicyError
 from mdpnet_agents.suite.jobs import TaskJob
 from mdpnet_agents.suite.results import AgentResult, Played, SuiteResult, score_agent
@@ -18,7 +18,7 @@ from mdpnet_agents.sweeps.executors import Placement
 from mdpnet_agents.sweeps.run import run_jobs
 from mdpnet_agents.sweeps.store import SweepFolder
 from mdpnet_agents.sweeps.worker import explain
-from mdpnet_agents.tasks import CUSTOM, Task, list_tasks
+from mdpnet_agents.tasks import Task, TaskSet, chosen_tasks, set_of
 from mdpnet_agents.utils import generators
 from mdpnet_agents.utils.progress import Progress, part_of, reporting
 from mdpnet_env.errors import InputError
@@ -40,7 +40,7 @@ def _finished_run(agent: Any) -> Path | None:
 def _stored_rows(label: str, agent: Any, path: Path, tasks: list[Task], taken: Iterable[str]) -> list[AgentResult]:
     """A finished run's agents. They keep their names, unless the user gave one or it is taken."""
     found, given = (
-        results.read_agents(path, tasks),
+        results.read_agents(path, set_of(tasks), tasks),
         label != os.fspath(agent[0] if isinstance(agent, list | tuple) else agent),
     )
     rows = []
@@ -53,7 +53,8 @@ def _stored_rows(label: str, agent: Any, path: Path, tasks: list[Task], taken: I
 
 
 def _check_nothing_is_lost(path: Path, tasks: list[Task]) -> None:
-    others = results.read_agents(path, [task for task in list_tasks() if task not in tasks])
+    task_set = set_of(tasks)
+    others = results.read_agents(path, task_set, [task for task in task_set.tasks.values() if task not in tasks])
     if any(task.runs for agent in others for task in agent.tasks.values()):
         raise InputError(f"{path} is both a row and the output, and would lose its other tasks. Choose another --out.")
 
@@ -120,15 +121,14 @@ def _play(
     return total - outcome.reused, outcome.reused
 
 
-def _scored(entries: Mapping[str, list[_Entry]], sampled: bool) -> tuple[list[AgentResult], list[str]]:
+def _scored(
+    entries: Mapping[str, list[_Entry]], task_set: TaskSet, sampled: bool
+) -> tuple[list[AgentResult], list[str]]:
     """Each agent's row, and the errors: what crashed, and each agent that played no task."""
     rows, errors = [], []
     for label, own in entries.items():
         played = {entry.task.name: entry.played() for entry in own}
-        if own[0].task.track == CUSTOM:
-            rows.append(custom.score_agent(label, [entry.task for entry in own], played, sampled))
-        else:
-            rows.append(score_agent(label, played, sampled=sampled))
+        rows.append(score_agent(label, task_set, played, sampled=sampled))
         errors += [f"{label} on {entry.task.name}: {error}" for entry in own for error in entry.errors]
         if not any(one.runs for one in rows[-1].tasks.values()) and not any(entry.errors for entry in own):
             entry = next(entry for entry in own if entry.policies)
@@ -173,12 +173,9 @@ def run_suite(
         InputError: An argument is invalid, an agent does not exist, none played any task, or `out` holds files
             of the user's own.
     """
-    chosen, deterministic = custom.chosen_tasks(tracks, tasks), checks.flag("deterministic", deterministic)
+    chosen, deterministic = chosen_tasks(tracks, tasks), checks.flag("deterministic", deterministic)
     rows, placement, say = named(agents), Placement(workers, scheduler), say or (lambda _: None)
     finished = {label: path for label, agent in rows.items() if (path := _finished_run(agent))}
-    kind = custom.CustomResult if chosen[0].track == CUSTOM else SuiteResult
-    if finished and kind is custom.CustomResult:
-        raise InputError("A finished run is a row only on the suite's tasks. Name its agents, with the same --out.")
     stored: list[AgentResult] = []
     for label, path in finished.items():
         if out is not None and path.resolve() == Path(out, results.FILE).resolve():
@@ -200,10 +197,10 @@ def run_suite(
         everything = [entry for own in entries.values() for entry in own]
         with folder.held(say):
             ran, reused = _play(everything, folder, placement, tell, say)
-            scored, errors = _scored(entries, not deterministic)
+            scored, errors = _scored(entries, set_of(chosen), not deterministic)
             if not (stored or any(task.runs for agent in scored for task in agent.tasks.values())):
                 raise InputError(f"No task was played. {errors[0]}")
-            result = kind.ranked(scored + stored, chosen, ran=ran, reused=reused, errors=tuple(errors))
+            result = SuiteResult.ranked(scored + stored, chosen, ran=ran, reused=reused, errors=tuple(errors))
             if out is not None:
                 report.write(result, folder.root)
         tell(1.0)

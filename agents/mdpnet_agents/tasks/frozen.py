@@ -1,105 +1,30 @@
-"""The suite's tasks, as `tasks.json` freezes them. scripts/suite_bounds.py recomputes the bounds."""
+"""The default task set, as `tasks.json` freezes it. scripts/suite_*.py write that file and `baselines.json`."""
 
 import functools
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-import gymnasium as gym
-
-from mdpnet_agents.tasks.training_envs import TrainingEnv, VectorTrainingEnv, training_arguments
+from mdpnet_agents.tasks.task import Task
+from mdpnet_agents.tasks.task_set import TaskSet
 from mdpnet_env import Network
-from mdpnet_env.errors import InputError
-from mdpnet_env.utils import checks
 
-VERSION = 1
-TRACKS = ("classic", "tight", "memory", "scale", "unseen")
-TOLERANCE = 0.01  # The share by which a limit or the budget may be exceeded, at a charge.
-FILE = Path(__file__).with_name("tasks.json")
-
-
-@dataclass(frozen=True)
-class Task:
-    """A network with a budget on its backlog, the runs that score it, and a bound on the drops."""
-
-    name: str
-    track: str
-    network: Network = field(repr=False)
-    budget: float
-    """The most that the mean total backlog ΣQ of the stability queues may be."""
-    bound: float
-    """No policy within the limits and the budget drops fewer packets a slot in the long run."""
-    exact: bool
-    """Whether the bound is proved to be the optimum."""
-    method: str
-    """How `lower_bound` found it."""
-    slots: int
-    """The length of each scored run."""
-    seeds: int
-    """The number of reserved seeds on which it is scored."""
-    leftover_prices: tuple[float, ...] = field(repr=False)
-    """The drops charged for each unit left in Θ at a run's end: the duals of the bound without a budget."""
-    excess_prices: tuple[float, ...] = field(repr=False)
-    """The drops charged for each unit over a limit, and last over the budget: the duals of the bound with it."""
-    held_prices: tuple[float, ...] = field(default=(), repr=False)
-    """The drops charged for a packet left in each delay queue at a run's end. Version 1 of the suite has none."""
-
-    @property
-    def policy_name(self) -> str:
-        """The name to keep its policies under: its own, or `"unseen"`, where one policy plays the whole track."""
-        return self.track if self.track == "unseen" else self.name
-
-    def make_env(self, **arguments: Any) -> gym.Env[Any, Any]:
-        """Make an environment to train on.
-
-        Its `info["costs"]` has one more entry, ΣQ − `budget`, and the wrapper's `cost_names` labels them all. It never
-        meets the scored runs' events. In the track `unseen`, each reset draws another network with this one's spaces.
-
-        Args:
-            **arguments: Arguments of `gym.make`, such as `reward` or `mask`. By default `max_episode_steps` is a scored
-                run's length, and `actions` is `"multi"` where flat actions would be too many.
-
-        Returns:
-            The environment.
-        """
-        env = gym.make("mdpnet/Paper-v0", **self._arguments(arguments))
-        return TrainingEnv(env, self.budget, redraw=self.track == "unseen")
-
-    def make_vec(self, num_envs: int, **arguments: Any) -> gym.vector.VectorEnv[Any, Any, Any]:
-        """Make a native vector environment to train on, with the costs and seeds of `make_env`.
-
-        Args:
-            num_envs: The number of sub-environments. In the track `unseen`, each draws a network for each episode.
-            **arguments: Arguments of `gym.make_vec`, such as `reward` or `autoreset_mode`.
-
-        Returns:
-            The vector environment.
-        """
-        envs = gym.make_vec("mdpnet/Paper-v0", checks.whole("num_envs", num_envs, 1), **self._arguments(arguments))
-        return VectorTrainingEnv(envs, self.budget, redraw=self.track == "unseen")
-
-    def _arguments(self, given: dict[str, Any]) -> dict[str, Any]:
-        return training_arguments(self.network, self.track == "unseen", {"max_episode_steps": self.slots} | given)
+FILE, BASELINES = Path(__file__).with_name("tasks.json"), Path(__file__).with_name("baselines.json")
+NAME, VERSION = "drops", 1
 
 
 @functools.cache
 def _frozen() -> dict[str, Task]:
     tasks = {}
     for keys in json.loads(FILE.read_text(encoding="utf-8")):
-        prices = {name: tuple(keys[name]) for name in ("leftover_prices", "excess_prices")}
+        prices = {name: tuple(value) for name, value in keys.items() if name.endswith("_prices")}
         tasks[keys["name"]] = Task(**keys | prices | {"network": Network.load(keys["network"])})
     return tasks
 
 
-def _known(kind: str, name: Any, known: Iterable[str]) -> str:
-    if isinstance(name, str | Path) and Path(name).suffix.lower() in (".toml", ".json"):
-        raise InputError(
-            f"{checks.shown(str(name))} is no {kind} of the suite. A network file needs a budget to become a task: "
-            "see --network and --budget of mdpnet suite, or make_task in Python."
-        )
-    return checks.choice(kind, name, list(known))
+def default_set() -> TaskSet:
+    baselines = json.loads(BASELINES.read_text(encoding="utf-8"))
+    return TaskSet(NAME, VERSION, f"the mdpnet suite, version {VERSION}", _frozen(), frozen=True, **baselines)
 
 
 def get_task(name: str) -> Task:
@@ -111,18 +36,7 @@ def get_task(name: str) -> Task:
     Returns:
         The task.
     """
-    return _frozen()[_known("task", name, _frozen())]
-
-
-def _names(kind: str, given: str | Iterable[str] | None, known: Iterable[str]) -> set[str]:
-    if given is None:
-        return set()
-    if not isinstance(given, Iterable):
-        raise InputError(f"{kind}s must be names, in a list or with commas between, not {checks.shown(given)}.")
-    names = [name.strip() for name in given.split(",") if name.strip()] if isinstance(given, str) else list(given)
-    if not names:
-        raise InputError(f"{kind}s is empty. Name one at least, or leave it out for all.")
-    return {_known(kind, name, known) for name in names}
+    return default_set().get(name)
 
 
 def list_tasks(tracks: str | Iterable[str] | None = None, tasks: str | Iterable[str] | None = None) -> list[Task]:
@@ -135,5 +49,4 @@ def list_tasks(tracks: str | Iterable[str] | None = None, tasks: str | Iterable[
     Returns:
         The tasks in the suite's order; all of them if neither argument is given.
     """
-    whole, single = _names("track", tracks, TRACKS), _names("task", tasks, _frozen())
-    return [task for task in _frozen().values() if task.track in whole or task.name in single or not whole | single]
+    return default_set().select(tracks, tasks)
