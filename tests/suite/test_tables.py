@@ -72,6 +72,7 @@ def test_a_wide_latex_table_continues_and_loses_no_column():
     heads = [
         line.removesuffix(r" \\").split(" & ")[1:] for line in text("table.tex").splitlines() if line[:5] == "agent"
     ]
+    assert text("table.tex").count("best known") == len(heads) - 1
     assert heads[0] == ["suite", "classic", "tight", "memory", "scale", "unseen"]
     assert [name for head in heads[1:] for name in head] == [task.name for task in list_tasks()]
 

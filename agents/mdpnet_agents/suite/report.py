@@ -69,6 +69,7 @@ def _latex(title: str, cells: list[list[str]], words: int, legend: str) -> str:
     parts = [markup.LATEX_HEAD]
     for start in range(words, max(len(cells[0]), words + 1), _LATEX_COLUMNS):
         part = [row[:words] + row[start : start + _LATEX_COLUMNS] for row in cells]
+        part = part[:1] + [row for row in part[1:] if any(row[words:])]  # No track has a best known score.
         caption, below = (title, [legend]) if start == words else (f"{title}, continued", [])
         parts.append(markup.latex_table(caption, part, words, below))
     return "".join(parts)
