@@ -4,17 +4,16 @@ import contextlib
 import functools
 import hashlib
 import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from mdpnet_agents.registry.vec_normalize import was_normalised
+from mdpnet_agents.registry.spaces import check_fit
+from mdpnet_agents.registry.vec_wrappers import ModelView
 from mdpnet_env.errors import InputError
 from mdpnet_env.utils import checks
-from mdpnet_env.wrappers import ShapedObservation
 
 
 def agent_seed(seed: int) -> int:
@@ -54,37 +53,13 @@ def _from_factory(agent: Any, available: Mapping[str, Any]) -> Any:
     return agent
 
 
-def _describe(space: gym.Space[Any]) -> str:
-    """Describe what must agree for a policy to run. Bounds need not: they change with wrappers and libraries."""
-    if isinstance(space, gym.spaces.Dict):
-        return f"Dict of {', '.join(f'{key}: {_describe(space[key])}' for key in sorted(space))}"
-    return f"Box of shape {space.shape}" if isinstance(space, gym.spaces.Box) else str(space)
-
-
-def _check_spaces(agent: Any, env: gym.Env[Any, Any]) -> None:
-    for name in ("observation_space", "action_space"):
-        own, given = getattr(agent, name, None), getattr(env, name)
-        if isinstance(own, gym.Space) and own != given and _describe(own) != _describe(given):
-            raise InputError(
-                f"The policy's {name} is {_describe(own)}, but the environment's is {_describe(given)}. Name the "
-                "network that it was trained on, or pass its settings: Contender(agent, env_kwargs=..., "
-                "wrappers=...) in Python, and options such as model.zip:features=bounded after a file's name. A "
-                "model that is trained on a Shaped id, such as mdpnet/PaperShaped-v0, needs no settings."
-            )
-
-
-def _normaliser(agent: Any, env: gym.Env[Any, Any]) -> Any:
-    """Return a stable-baselines3 model's `VecNormalize`, if it has one. That is read and never updated."""
-    found = getattr(agent, "get_vec_normalize_env", lambda: None)()
-    if found is None and hasattr(agent, "_last_original_obs") and was_normalised(vars(agent)):
-        fault = "The model was trained with VecNormalize, but no longer has it"
-        cure = "Load it with its statistics: PPO.load(path, env=VecNormalize.load(file, envs)), or name its .zip."
-        # A user's own wrapper or `predict` may be doing the normalising.
-        only_ours = env is env.unwrapped or type(env) is ShapedObservation
-        if only_ours and agent.predict.__module__.startswith(("stable_baselines3", "sb3_contrib")):
-            raise InputError(f"{fault}. {cure}")
-        warnings.warn(f"{fault}, so its score is wrong unless your own code normalises. {cure}", stacklevel=2)
-    return found
+def _noise_period(model: Any) -> float:
+    """Count the slots for which training keeps one draw of gSDE's noise: `sde_sample_freq`, or else a rollout."""
+    if getattr(model, "sde_sample_freq", -1) > 0:
+        return float(model.sde_sample_freq)
+    if hasattr(model, "train_freq"):
+        return float(model.train_freq.frequency if model.train_freq.unit.value == "step" else np.inf)
+    return float(getattr(model, "n_steps", np.inf))  # A bare policy knows no rollout.
 
 
 def _check_signature(function: Any, name: str, cure: str, count: int, options: Mapping[str, Any]) -> None:
@@ -140,6 +115,7 @@ class Caller:
 
     def __init__(self, agent: Any, env: gym.Env[Any, Any], seed: int, deterministic: bool, batched: bool) -> None:
         self.batched, self._starting = batched or is_model(agent), True
+        given = agent
         if not is_model(agent) and callable(agent):
             agent = _from_factory(agent, {"env": env, "seed": seed})
         self._is_model = is_model(agent)
@@ -148,10 +124,14 @@ class Caller:
         if inspect.isclass(agent):
             name = agent.__name__
             raise InputError(f"The class {name} needs other arguments than env and seed. Pass lambda: {name}(...).")
-        _check_spaces(agent, env)
+        if agent is not given:  # Any other was checked when it was loaded.
+            check_fit(agent, env)
         self._call: Callable[..., Any] = agent.predict if self._is_model else agent
         self.observe: Callable[..., Any] | None = getattr(agent, "observe", None)
-        self._normaliser = _normaliser(agent, env)
+        self._view, self._slot = ModelView(agent, env), 0
+        noisy = not deterministic and getattr(agent, "use_sde", False)
+        self._redraw = getattr(getattr(agent, "policy", agent), "reset_noise", None) if noisy else None
+        self._period = _noise_period(agent) if noisy else 1
         accepted = _parameters(self._call)
         self.needs_masks = "action_masks" in accepted
         takes_all = self._is_model and any(one.kind is one.VAR_KEYWORD for one in accepted.values())
@@ -208,8 +188,10 @@ class Caller:
             options["episode_start"], self._starting = np.full(count, start), start
         if start and "state" in options:
             options["state"] = None
-        seen = observations if self._normaliser is None else self._normaliser.normalize_obs(observations)
-        actions = self._call(seen, **options)
+        self._slot = 0 if start else self._slot + 1
+        if self._redraw is not None and self._slot % self._period == 0:
+            self._redraw(count)
+        actions = self._call(self._view(observations, start), **options)
         if self._is_model:
             if not (isinstance(actions, tuple) and len(actions) == 2):
                 raise InputError(f"predict must return (action, state), not {checks.shown(actions)}.")

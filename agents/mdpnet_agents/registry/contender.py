@@ -67,7 +67,7 @@ def env_arguments(contender: Contender, dynamics: Dynamics, V: float) -> dict[st
     """Return the arguments of the `NetworkEnv` that the contender expects."""
     space = getattr(contender.agent, "action_space", None)
     form = "multi" if isinstance(space, gym.spaces.MultiDiscrete) or needs_multi(dynamics) else "discrete"
-    if isinstance(space, gym.spaces.Box) and not has_own_wrappers(contender):  # Which might translate the actions.
+    if isinstance(space, gym.spaces.Box):
         form = "scores"
     own = {key: value for key, value in contender.env_kwargs.items() if key not in _OVERRULED}
     return {"V": V, "actions": form, **own}

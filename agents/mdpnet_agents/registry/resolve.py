@@ -14,8 +14,9 @@ from mdpnet_agents.policies.agent import agent_from
 from mdpnet_agents.policies.saved import METADATA
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.contender import Contender, check_arguments, env_arguments, flatten, warn_ignored
-from mdpnet_agents.registry.locate import expand, locate
+from mdpnet_agents.registry.locate import expand, locate, wrappers_name
 from mdpnet_agents.registry.shaped_models import recognised
+from mdpnet_agents.registry.spaces import fitted
 from mdpnet_agents.utils.extras import needing
 from mdpnet_env.errors import InputError, MissingFileError
 from mdpnet_env.utils import checks
@@ -42,6 +43,14 @@ def imported(module: str, attribute: str) -> Any:
     return found
 
 
+def _wrappers(options: dict[str, Any]) -> list[Any]:
+    """Import the wrapper, or the list of them, that a .zip's option names."""
+    if "wrappers" not in options:
+        return []
+    found = imported(*wrappers_name(options).split(":"))
+    return list(found) if isinstance(found, list | tuple) else [found]
+
+
 def resolve(name: str | os.PathLike[str], problem: Problem, V: float, multi: bool) -> Any:
     """Load a built-in agent, a training folder's or a .zip's policy, or what `module:attribute` holds."""
     text, (kind, path, options) = os.fspath(name), locate(name)
@@ -56,7 +65,7 @@ def resolve(name: str | os.PathLike[str], problem: Problem, V: float, multi: boo
     if kind == "zip":
         with needing("rl", f"Reading {path}"):
             from mdpnet_agents.registry import sb3_zip
-        return sb3_zip.contender(path, options)
+        return sb3_zip.contender(path, options, _wrappers(options))
     if not path.is_dir():
         raise InputError(f"{path} is no agent. Name a training folder, a stable-baselines3 .zip or module:attribute.")
     for key in options:
@@ -86,9 +95,10 @@ def policies_of(agent: Any, problem: Problem, V: float, slots: float = math.inf)
             form = "multi" if one.agent.setting.multi else "discrete"
             if (asked := one.env_kwargs.get("actions", form)) != form:
                 warn_ignored("actions", asked, f"this built-in agent returns {form} actions")
-            policies.append(dataclasses.replace(one, env_kwargs={**one.env_kwargs, "actions": form}))
+            one = dataclasses.replace(one, env_kwargs={**one.env_kwargs, "actions": form})
+            policies.append(fitted(one, problem.dynamics, V) if one.wrappers else one)
         else:
-            policies.append(recognised(one, problem.dynamics, V))
+            policies.append(fitted(recognised(one, problem.dynamics, V), problem.dynamics, V))
     return policies
 
 

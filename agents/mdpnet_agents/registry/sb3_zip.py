@@ -1,6 +1,8 @@
 """Loads a saved stable-baselines3 model as an agent. Reading its .zip or its .pkl runs the code that they hold."""
 
+import copy
 import functools
+import inspect
 import pickle
 import warnings
 import zipfile
@@ -9,11 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sb3_contrib
+import stable_baselines3
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
 from mdpnet_agents.registry.contender import Contender
-from mdpnet_agents.registry.vec_normalize import statistics_beside, was_normalised
+from mdpnet_agents.registry.vec_wrappers import statistics_beside, was_normalised
 from mdpnet_agents.utils import generators
 from mdpnet_env.errors import InputError, MissingFileError
 from mdpnet_env.utils import checks
@@ -23,50 +28,64 @@ from mdpnet_env.wrappers.shaped import shaped_arguments
 
 MAX_STATISTICS_BYTES = 2**28
 _ENVIRONMENT_OPTIONS = ("mask", "reward", "V")
-_OPTIONS = ("features", "belief", "scale", "normalize", *_ENVIRONMENT_OPTIONS)
-# Acting needs none of these, and they are the entries that most often fail to load in another version of Python.
-_UNUSED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf", "exploration_schedule"))
+_OPTIONS = ("features", "belief", "scale", "wrappers", "normalize", "stack", *_ENVIRONMENT_OPTIONS)
+# Acting needs none of these. They take memory, reseed, or fail to load in another version of Python.
+_UNUSED: dict[str, Any] = {
+    **dict.fromkeys(("lr_schedule", "clip_range_vf", "exploration_schedule", "delta_std_schedule", "seed")),
+    **dict.fromkeys(("learning_rate", "clip_range", "buffer_size", "n_envs"), 1),
+    **dict.fromkeys(("replay_buffer_class", "rollout_buffer_class", "optimize_memory_usage")),
+    "replay_buffer_kwargs": {},
+    "rollout_buffer_kwargs": {},
+}
+_ALGORITHMS = [
+    one
+    for library in (stable_baselines3, sb3_contrib)
+    for one in vars(library).values()
+    if inspect.isclass(one) and issubclass(one, BaseAlgorithm)
+]
 
 
-class SavedModel:
-    """The policy alone, so that it does not matter which algorithm trained it."""
-
-    def __init__(self, policy: Any, statistics: VecNormalize | None, exploration_rate: float) -> None:
-        self._policy, self._statistics, self._exploration_rate = policy, statistics, exploration_rate
-        self.observation_space, self.action_space = policy.observation_space, policy.action_space
-        self.predict = self._explore if exploration_rate else policy.predict
-
-    def _explore(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
-    ) -> Any:
-        """Act as `DQN.predict` does, whose exploration is the algorithm's and not the policy's, but row by row."""
-        actions, state = self._policy.predict(observation, state, episode_start, deterministic)
-        if not deterministic:
-            drawn = np.random.randint(self.action_space.n, size=actions.shape)
-            actions = np.where(np.random.random(actions.shape) < self._exploration_rate, drawn, actions)
-        return actions, state
-
-    def get_vec_normalize_env(self) -> VecNormalize | None:
-        return self._statistics
+def _explore(
+    model: Any, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
+) -> Any:
+    """Act as `DQN.predict` does, but row by row, and from the generator that commands seed."""
+    actions, state = model.policy.predict(observation, state, episode_start, deterministic)
+    if not deterministic:
+        drawn = np.random.randint(model.action_space.n, size=actions.shape)
+        actions = np.where(np.random.random(actions.shape) < model.exploration_rate, drawn, actions)
+    return actions, state
 
 
-def _read(path: Path) -> tuple[Any, dict[str, Any]]:
-    """Return the policy, and the attributes of the model."""
+def _set_policy(model: Any, parameters: dict[str, Any], exact_match: bool, device: Any) -> None:
+    """Stand in for `set_parameters`, which refuses the further networks and optimisers of a user's subclass."""
+    model.policy.load_state_dict(parameters["policy"], strict=exact_match)
+
+
+def _algorithm(data: dict[str, Any]) -> Any:
+    """A .zip does not name its algorithm. Find the one that takes its policy, and has most nearly its settings."""
+
+    def distance(algorithm: Any) -> tuple[bool, int]:
+        takes = issubclass(data["policy_class"], tuple(algorithm.policy_aliases.values()))
+        return not takes, len(inspect.signature(algorithm).parameters.keys() ^ data.keys())
+
+    found = min(_ALGORITHMS, key=distance)
+    return type(found.__name__, (found,), {"set_parameters": _set_policy})
+
+
+def _read(path: Path) -> Any:
     if not zipfile.is_zipfile(path):
         raise InputError(f"The model {path} is damaged or is no .zip. Save it again with model.save.")
     try:
-        data, parameters, _ = load_from_zip_file(path, custom_objects=_UNUSED, device="cpu")
+        data, _, tensors = load_from_zip_file(path, custom_objects=_UNUSED, device="cpu")
         if data is None:
             raise ValueError("it holds no model")
-        arguments = {key: value for key, value in data["policy_kwargs"].items() if key != "device"}
-        policy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **arguments)
-        policy.load_state_dict(parameters["policy"])
+        # `load` fills in each saved tensor, so those that a user's subclass adds must be there already.
+        return _algorithm(data).load(path, custom_objects=copy.deepcopy(_UNUSED), device="cpu", **(tensors or {}))
     except Exception as error:  # Unpickling can raise anything.
         raise InputError(
             f"Cannot load {path} as a stable-baselines3 model: {error}. Save it with model.save, and have any "
             "classes of your own that it uses importable."
         ) from None
-    return policy, data
 
 
 def _find_statistics(path: Path, required: bool, normalised: bool | None) -> Path | None:
@@ -75,7 +94,7 @@ def _find_statistics(path: Path, required: bool, normalised: bool | None) -> Pat
     if file := statistics_beside(path):
         warnings.warn(f"{path} sees its observations through {file}. Add normalize=false to stop that.", stacklevel=2)
         return file
-    others = sorted(one.name for one in path.parent.glob("*.pkl"))
+    others = sorted(one.name for one in path.parent.glob("*.pkl") if one != path)
     if required or normalised:
         fault = "was trained with VecNormalize, but no" if normalised else "should be normalised, but no"
         guess = f" It may be one of {checks.shown(others)}." if others else ""
@@ -92,7 +111,7 @@ def _find_statistics(path: Path, required: bool, normalised: bool | None) -> Pat
     return None
 
 
-def _statistics(path: Path, option: Any, policy: Any, normalised: bool | None) -> VecNormalize | None:
+def _statistics(path: Path, option: Any, normalised: bool | None) -> VecNormalize | None:
     if option is False:
         return None
     named = option is not None and option is not True
@@ -106,15 +125,10 @@ def _statistics(path: Path, option: Any, policy: Any, normalised: bool | None) -
         raise InputError(f"Cannot load the VecNormalize file {file}: {error}. Save it again.") from None
     if not isinstance(statistics, VecNormalize):
         raise InputError(f"{file} holds no VecNormalize. Name the file that VecNormalize.save wrote.")
-    if (shape := statistics.observation_space.shape) != policy.observation_space.shape:
-        raise InputError(
-            f"{file} is for observations of shape {shape}, but {path} takes {policy.observation_space.shape}. "
-            "Name the model's own file with normalize=FILE, or add normalize=false."
-        )
     return statistics
 
 
-def contender(path: Path, options: dict[str, Any]) -> Contender:
+def contender(path: Path, options: dict[str, Any], own_wrappers: list[Any]) -> Contender:
     """Load a .zip. The options say what the file does not: how the environment was made and wrapped."""
     for key in options:
         checks.choice(".zip option", key, _OPTIONS)
@@ -126,12 +140,16 @@ def contender(path: Path, options: dict[str, Any]) -> Contender:
         "bounded": [functools.partial(BoundedFeatures, scale=options.get("scale"))],
         "dict": [DictObservation],
     }
-    inner = [ChannelBelief] * checks.flag("belief", options.get("belief", False))
+    inner = [ChannelBelief] if checks.flag("belief", options.get("belief", False)) else []
+    frames = checks.whole("stack", options.get("stack", 1), 1, 10_000)
     with generators.borrowed():  # Building a policy draws its first weights.
-        policy, data = _read(path)
-    if options.get("features") == "raw" and shaped_arguments(policy.observation_space) is not None:
+        model = _read(path)
+    if options.get("features") == "raw" and shaped_arguments(model.observation_space) is not None:
         raise InputError(f"{path} was trained on a Shaped id, and cannot read raw observations. Remove features=raw.")
-    statistics = _statistics(path, options.get("normalize"), policy, was_normalised(data))
+    model._vec_normalize_env = _statistics(path, options.get("normalize"), was_normalised(vars(model), frames))
+    model._last_original_obs = None  # Or normalize=false would look like statistics that were lost.
+    model.stacked_frames, model.loaded_from = frames, path
+    exploring = getattr(model, "exploration_rate", 0.0)
+    model.predict = functools.partial(_explore, model) if exploring else model.policy.predict
     arguments = {key: options[key] for key in _ENVIRONMENT_OPTIONS if key in options}
-    model = SavedModel(policy, statistics, data.get("exploration_rate", 0.0))
-    return Contender(model, arguments, [*inner, *wrappers[features]])
+    return Contender(model, arguments, [*inner, *wrappers[features], *own_wrappers])

@@ -3,6 +3,7 @@
 import dataclasses
 
 from mdpnet_agents.registry.contender import Contender, env_arguments
+from mdpnet_agents.registry.vec_wrappers import stacker
 from mdpnet_env.core.dynamics import Dynamics
 from mdpnet_env.envs.config import EnvConfig
 from mdpnet_env.errors import InputError
@@ -12,7 +13,7 @@ from mdpnet_env.wrappers.shaped import ShapedFeatures, shaped_arguments
 
 def recognised(policy: Contender, dynamics: Dynamics, V: float) -> Contender:
     """Add the wrapper and the arguments that the agent's `observation_space` records. The user's own come first."""
-    space = getattr(policy.agent, "observation_space", None)
+    space = getattr(stacker(policy.agent) or policy.agent, "observation_space", None)
     if space is None or (recorded := shaped_arguments(space)) is None:
         return policy
     policy = dataclasses.replace(policy, env_kwargs={**recorded, **policy.env_kwargs})

@@ -1,5 +1,6 @@
 """Packs each agent that a study names with every file it uses, so that it can be sent to a worker."""
 
+import dataclasses
 import os
 import re
 import warnings
@@ -9,9 +10,9 @@ from typing import Any
 
 from mdpnet_agents.policies.saved import METADATA, WEIGHTS
 from mdpnet_agents.registry import builtin
-from mdpnet_agents.registry.locate import locate
+from mdpnet_agents.registry.locate import locate, wrappers_name
 from mdpnet_agents.registry.names import spelled
-from mdpnet_agents.registry.vec_normalize import statistics_beside
+from mdpnet_agents.registry.vec_wrappers import statistics_beside
 from mdpnet_agents.sweeps import module_files
 from mdpnet_agents.sweeps.jobs import TRAINED, PackedAgent
 from mdpnet_agents.sweeps.versions import versions
@@ -105,8 +106,9 @@ def _zipped(path: Path, options: dict[str, Any], extra: dict[str, Path], folder:
         others = {f"{TRAINED}/{one.name}": b"" for one in path.parent.glob("*.pkl")}
         if found := statistics_beside(path):
             paths[f"{TRAINED}/{found.relative_to(path.parent).as_posix()}"] = found
-    files = others | read_files(paths | extra)
-    return PackedAgent(_with_options(f"./{TRAINED}/{path.name}", options), versions(rl=True), files)
+    code = _imported(wrappers_name(options), {}, folder) if "wrappers" in options else PackedAgent("", {})
+    name, files = _with_options(f"./{TRAINED}/{path.name}", options), others | code.files | read_files(paths | extra)
+    return dataclasses.replace(code, name=name, software=versions(rl=True), files=files)
 
 
 def _imported(name: str, extra: dict[str, Path], folder: Path) -> PackedAgent:
