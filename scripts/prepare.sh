@@ -31,7 +31,12 @@ To use another build, such as the small CPU one, press Ctrl-C, install it as PyT
   "$venv/bin/python" -m pip install ...
 and run this command again.
 TEXT
-    pip_install "torch==2.13.0"
+    # pip exits with 1 on Ctrl-C too, and that must stop the script.
+    trap 'exit 130' INT
+    if ! pip_install "torch==2.13.0"; then
+        echo "torch 2.13.0 cannot be installed here, so pip will take any version that pyproject.toml allows." >&2
+    fi
+    trap - INT
 }
 
 prepare() {

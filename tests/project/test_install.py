@@ -55,20 +55,38 @@ def test_help_loads_nothing_heavy(tmp_path):
     assert "typer" in loaded and "numpy" not in loaded
 
 
-@pytest.mark.parametrize(("extras", "has_torch"), [("rl,dev", False), ("rl,dev", True), ("", False)])
-def test_prepare_shows_progress_and_keeps_a_torch_that_is_there(tmp_path, extras, has_torch):
-    """The virtual environment is real but empty, and its pip only prints what it was asked."""
-    venv.create(tmp_path / ".venv", symlinks=True)
-    [site] = tmp_path.glob(".venv/lib/*/site-packages")
-    (site / "pip.py").write_text("import sys; print('pip', *sys.argv[1:])")
+def prepare(folder, extras, has_torch=False, unavailable=""):
+    """The virtual environment is real but empty. Its pip prints what it was asked, and fails for `unavailable`."""
+    venv.create(folder / ".venv", symlinks=True)
+    [site] = folder.glob(".venv/lib/*/site-packages")
+    (site / "pip.py").write_text(
+        f"import sys; print('pip', *sys.argv[1:]); sys.exit(sys.argv[-1] in {unavailable.split()})"
+    )
     if has_torch:
         (site / "torch.py").touch()
-    (tmp_path / "pyproject.toml").touch()
+    (folder / "pyproject.toml").touch()
     script = f'set -euo pipefail; root="$PWD"; source "$0"; prepare "{extras}"; prepare "{extras}"'
     done = subprocess.run(
-        ["bash", "-c", script, ROOT / "scripts/prepare.sh"], cwd=tmp_path, capture_output=True, text=True
+        ["bash", "-c", script, ROOT / "scripts/prepare.sh"], cwd=folder, capture_output=True, text=True
     )
     installs = [line.split()[-1] for line in done.stderr.splitlines() if line.startswith("pip install")]
+    return done, installs
+
+
+def test_prepare_leaves_the_choice_of_torch_to_pip_where_its_own_has_no_build(tmp_path):
+    done, installs = prepare(tmp_path, "rl", unavailable="torch==2.13.0")
+    assert (done.returncode, installs) == (0, ["torch==2.13.0", ".[rl]"])
+    assert "any version that pyproject.toml allows" in done.stderr
+
+
+def test_prepare_fails_and_leaves_no_stamp_where_no_torch_can_be_had(tmp_path):
+    done, _ = prepare(tmp_path, "rl", unavailable="torch==2.13.0 .[rl]")
+    assert done.returncode == 1 and not list(tmp_path.glob(".venv/installed-*"))
+
+
+@pytest.mark.parametrize(("extras", "has_torch"), [("rl,dev", False), ("rl,dev", True), ("", False)])
+def test_prepare_shows_progress_and_keeps_a_torch_that_is_there(tmp_path, extras, has_torch):
+    done, installs = prepare(tmp_path, extras, has_torch)
     needs_torch = bool(extras) and not has_torch
     assert installs == ["torch==2.13.0"] * needs_torch + [".[rl,dev]" if extras else "."]
     assert ("To use another build" in done.stderr) == needs_torch
