@@ -13,6 +13,7 @@ import numpy as np
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.markov import Process
 from mdpnet_env.traces import MAX_PACKETS as MAX_PACKETS
+from mdpnet_env.traces import Report
 from mdpnet_env.utils.arrays import Floats, Ints
 
 SUM_TOLERANCE = 1e-6
@@ -130,12 +131,17 @@ class Trace(Source):
     counts: Ints = field(compare=False, repr=False)
     origin: tuple[tuple[str, Any], ...] = field(compare=False)  # The keys that name the file, if any.
     digest: str
+    # How the file was read. The defaults serve traces that earlier versions pickled.
+    rows: int = field(default=0, compare=False, repr=False)
+    seconds: float | None = field(default=None, compare=False, repr=False)
+    read_as: str = field(default="", compare=False, repr=False)
 
     @classmethod
-    def of(cls, counts: Ints, origin: dict[str, Any]) -> "Trace":
+    def of(cls, counts: Ints, report: Report) -> "Trace":
         counts = counts.astype("<i8", copy=False)
         counts.flags.writeable = False
-        return cls(counts, tuple(origin.items()), hashlib.sha256(counts.data).hexdigest())
+        digest = hashlib.sha256(counts.data).hexdigest()
+        return cls(counts, tuple(report.keys.items()), digest, report.rows, report.seconds, report.read_as)
 
     @functools.cached_property
     def process(self) -> Process:

@@ -59,13 +59,7 @@ def scaled(cell: str, what: str, signed: bool = False) -> int:
 
 
 def check_marks(first_lines: Mapping[str, int], marks: str, cure: str) -> None:
-    """Refuse 1.000, which is one or a thousand, unless another cell shows that its mark is decimal.
-
-    Args:
-        first_lines: Numbers as the file spells them, each with the first line that holds it.
-        marks: The marks that are in doubt: the point, the comma or both.
-        cure: The message's last sentence.
-    """
+    """Refuse 1.000 among cells, given with their lines, unless another shows that its mark of `marks` is decimal."""
     for mark in marks:
         marked = [(line, cell.strip()) for cell, line in first_lines.items() if mark in cell]
         if marked and all(MAYBE_THOUSANDS.fullmatch(cell) for _, cell in marked):

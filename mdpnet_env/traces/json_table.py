@@ -33,6 +33,7 @@ class JsonTable:
     def __init__(self, text: str) -> None:
         self._text, self._at = text, 0
         self.names: list[str] = []
+        self.defaults: tuple[str | None, str | None] = (None, None)  # The durations and rates of a known format.
 
     @property
     def line(self) -> int:
@@ -52,6 +53,15 @@ class JsonTable:
                 raise InputError(f"{checks.shown(record)} is not a record. Give each row a time and a rate.")
             yield [value if isinstance(value, str) else checks.shown(value) for value in values]
 
+    def _unpacked(self, record: Any) -> list[Any]:
+        """Return the intervals of iperf3's report, less those that it omitted, or else the record alone."""
+        match record:
+            case {"intervals": [{"sum": {"seconds": _}}, *_] as intervals}:
+                self.defaults = ("seconds", "bits_per_second")
+                sums = [one.get("sum") if isinstance(one, dict) else one for one in intervals]
+                return [one for one in sums if not (isinstance(one, dict) and one.get("omitted"))]
+        return [record]
+
     def _records(self) -> Iterator[Any]:
         text = self._text
         decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, object_pairs_hook=_record)
@@ -67,6 +77,6 @@ class JsonTable:
             except (json.JSONDecodeError, RecursionError) as error:
                 self._at = getattr(error, "pos", self._at)
                 raise InputError(f"this is not valid JSON: {getattr(error, 'msg', 'it is nested too deep')}.") from None
-            yield record
+            yield from self._unpacked(record)
         if array and text[self._at :].rstrip(" \t\n\x1a") != "]":
             raise InputError("the JSON array must end here, with one ]. The file may be cut short, or be two joined.")

@@ -8,6 +8,7 @@ MAX_TRACE_BYTES = 512 * 2**20
 MAX_TRACE_SLOTS = 50_000_000
 MAX_LOG_ROWS = 5_000_000
 MAX_SLOT_MS = 3_600_000
+MAX_TIME_MS = 10**12
 
 
 def check_slots(slots: int, cure: str) -> None:

@@ -7,12 +7,11 @@ import numpy as np
 
 from mdpnet_env.errors import InputError
 from mdpnet_env.traces import cells, maxima, summaries, table
+from mdpnet_env.traces.report import Report
 from mdpnet_env.utils.arrays import Ints
 
-MAX_TIME_MS = 10**12
 
-
-def csv_counts(text: str, column: str | None) -> Ints:
+def csv_counts(text: str, report: Report, column: str | None) -> Ints:
     """Read the counts in a named column, or in a table's only column."""
     maxima.check_slots(text.count("\n") - table.HEAD_LINES, "Cut it.")
     rows = table.of_one_column(text) if column is None else table.with_column(text, column)
@@ -28,15 +27,14 @@ def csv_counts(text: str, column: str | None) -> Ints:
             found.append(count)
     if not found:
         raise InputError("there is no count below the header. Give a whole number for each slot.")
-    counts = np.array(found, dtype=np.int64)
-    summaries.check_totals(rows, (at,), counts)
+    counts, report.rows = np.array(found, dtype=np.int64), len(found)
+    report.doubts += summaries.doubts(rows, (at,), counts)
     cells.check_marks(first_lines, ".,", "Write it in plain digits.")
     return counts
 
 
 def _mahimahi_times(text: str) -> Ints:
-    times = array("q")
-    previous = 0
+    times, previous = array("q"), 0
     for number, line in enumerate(table.lines(text), 1):
         cell = line.strip()
         try:
@@ -47,7 +45,7 @@ def _mahimahi_times(text: str) -> Ints:
             elif cells.MAYBE_THOUSANDS.fullmatch(cell):
                 raise InputError(f"{cell} could hold a decimal mark or a thousands separator. Write plain digits.")
             else:
-                time = cells.whole(cell, "time in milliseconds", MAX_TIME_MS)
+                time = cells.whole(cell, "time in milliseconds", maxima.MAX_TIME_MS)
             if time < previous:
                 raise InputError(f"the time {time} comes after {previous}. A Mahimahi file's times never decrease.")
         except InputError as error:
@@ -58,14 +56,13 @@ def _mahimahi_times(text: str) -> Ints:
     return np.frombuffer(times, dtype=np.int64)
 
 
-def mahimahi_counts(text: str, slot_ms: int) -> Ints:
+def mahimahi_counts(text: str, report: Report, slot_ms: int) -> Ints:
     """Count each slot's times. The file loops at its last time, so slots go on until one ends with a loop."""
     times = _mahimahi_times(text)
     period = int(times[-1])
+    report.rows, report.seconds, report.read_as = len(times), period / 1000, "a packet at each time (ms)"
     slots = period // math.gcd(period, slot_ms)
-    maxima.check_slots(
-        slots, f"Its last time is {period:,} ms: start it at 0, cut it, or let slot_ms divide that time."
-    )
+    maxima.check_slots(slots, f"It ends at {period:,} ms: start it at 0, cut it, or let slot_ms divide that time.")
     loops, within = np.divmod(np.arange(slots + 1, dtype=np.int64) * slot_ms, period)
     counts: Ints = np.diff(loops * len(times) + np.searchsorted(np.sort(times % period), within))
     maxima.check_packets(int(counts.max()), "Lower slot_ms.")

@@ -1,7 +1,4 @@
-"""Finds the header and the rows of a text table, in the forms that people and programs save one.
-
-The separator and the header's line are inferred. docs/traces.md lists what is read and refused.
-"""
+"""Finds the separator, the header and the rows of a text table, in the forms that docs/traces.md lists."""
 
 import contextlib
 import csv
@@ -9,7 +6,8 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from mdpnet_env.errors import InputError
 from mdpnet_env.traces.cells import MISSING, is_number
@@ -23,30 +21,24 @@ _HEADER_WORD = re.compile(r"^\W*(# |(packet|count|arrival|channel))")
 _SHEET_ERROR = re.compile(r'"?#[A-Z/0]+[!?]')
 
 
-class Layout(NamedTuple):
-    """Where a table's cells are."""
-
-    skip: int  # Lines before the data.
-    separator: str
-    names: list[str]  # One for each column. Without a header, all are empty.
-
-
+@dataclass
 class Table:
     """The rows below a header, read as often as needed and never all held."""
 
-    def __init__(self, text: str, layout: Layout) -> None:
-        self._text, self._skip = text, layout.skip
-        self.separator, self.names = layout.separator, layout.names
-        self._reader: Any = None
+    text: str
+    skip: int  # Lines before the data.
+    separator: str
+    names: list[str]  # One for each column. Without a header, all are empty.
+    _reader: Any = None
 
     @property
     def line(self) -> int:
-        """The line of the row that was yielded last."""
-        return int(self._skip + self._reader.line_num)
+        """The line of the row that was yielded last, or at first of the header."""
+        return int(self.skip + getattr(self._reader, "line_num", 0))
 
     def __iter__(self) -> Iterator[list[str]]:
         """Yield each row with a cell for every column, passing over blank rows and comments."""
-        body = map(str.strip, itertools.islice(lines(self._text), self._skip, None), itertools.repeat(" \n"))
+        body = map(str.strip, itertools.islice(lines(self.text), self.skip, None), itertools.repeat(" \n"))
         self._reader = csv.reader(body, delimiter=self.separator, skipinitialspace=True, strict=True)
         width = len(self.names)
         try:
@@ -62,9 +54,8 @@ class Table:
     def _fitted(self, row: list[str]) -> list[str]:
         filled, width = _filled(row), len(self.names)
         # Between spaces, nothing shows which cell is missing, unless it is the second of a bare pair.
-        if filled > width or (
-            self.separator == " " and filled < (_filled(self.names) or width) and self.names != ["", ""]
-        ):
+        least = (_filled(self.names) or width) if self.separator == " " and self.names != ["", ""] else 0
+        if not least <= filled <= width:
             raise InputError(
                 f"it has {filled} cells, but the {'header' if any(self.names) else 'first row'} has {width}. Give "
                 "each column one cell, and put quotes around a value that holds the separator."
@@ -83,11 +74,7 @@ def naming_the_line(table: Any) -> Iterator[None]:
 
 def lines(text: str) -> Iterator[str]:
     """Yield the lines, splitting a megabyte at a time: a list of all would take tens of times the file's size."""
-    start = 0
-    while start < len(text):
-        stop = text.find("\n", start + 2**20) + 1 or len(text)
-        yield from io.StringIO(text[start:stop])
-        start = stop
+    return itertools.chain.from_iterable(io.StringIO(part[0]) for part in re.finditer(r"(?s:.{1,1000000}).*\n?", text))
 
 
 def _head(text: str) -> list[str]:
@@ -146,39 +133,36 @@ def _columns_in(head: list[str]) -> list[str]:
     return max(map(shown_names, rows), key=lambda names: sum(not re.search(r"\d", name) for name in names), default=[])
 
 
-def _as_header(head: list[str], at: int, column: str, spaces: bool) -> Layout | None:
+def _as_header(text: str, head: list[str], at: int, column: str, spaces: bool) -> Table | None:
     """Split line `at` so that one cell is the column's name, if that can be done."""
     spaces = spaces and not any(mark in head[at] for mark in _MARKS)
     for separator in (*_MARKS, _ONE_COLUMN, *" " * spaces):
         names = _cells(head[at], separator)
         if plain_name(column) in map(plain_name, names) and (len(names) > 1 or separator == _ONE_COLUMN):
-            layout = Layout(at + 1, separator, names)
-            return None if is_number(column) and _is_a_row(head, layout) else layout
+            found = Table(text, at + 1, separator, names)
+            return None if is_number(column) and _is_a_row(head, found) else found
     return None
 
 
-def _is_a_row(head: list[str], layout: Layout) -> bool:
+def _is_a_row(head: list[str], found: Table) -> bool:
     """Whether a line that holds a column's numeric name is data: like the row below, under a line as wide."""
-    rows = [_cells(line, layout.separator) for line in head]
-    width = _filled(layout.names)
-    below = [row for row in rows[layout.skip :] if _filled(row)][:1]
+    rows = [_cells(line, found.separator) for line in head]
+    width = _filled(found.names)
+    below = [row for row in rows[found.skip :] if _filled(row)][:1]
     has_words = any(
         re.search(r"\d", cell) and name.strip() and not re.search(r"\d", name)
         for row in below
-        for name, cell in zip(layout.names, row, strict=False)
+        for name, cell in zip(found.names, row, strict=False)
     )
-    return not has_words and any(_filled(row) == width for row in rows[: layout.skip - 1])
+    return not has_words and any(_filled(row) == width for row in rows[: found.skip - 1])
 
 
 def with_column(text: str, column: str) -> Table:
-    """Find the table that has a named column.
-
-    A title may hold the name too, so the header is the last line that does, above the first row of data.
-    """
+    """Find a named column's table. A title may hold the name too, so the header is the last line above the data."""
     head = _head(text)
-    found: Layout | None = None
+    found: Table | None = None
     for at, line in enumerate(head):
-        header = _as_header(head, at, column, spaces=found is None or is_number(column))
+        header = _as_header(text, head, at, column, spaces=found is None or is_number(column))
         if found:
             row = _cells(line, found.separator)
             is_wider = header and _filled(header.names) > _filled(found.names) and not all(map(is_number, header.names))
@@ -192,11 +176,9 @@ def with_column(text: str, column: str) -> Table:
         known = _columns_in(head)
         hint = checks.suggestion(column, known) if known else "Add a header, or for a bare list leave column out."
         raise InputError(f"no column is named {checks.shown(column)} in the first {HEAD_LINES} lines. {hint}")
-    try:
+    with naming_the_line(found):
         position(found.names, column)
-    except InputError as error:
-        raise InputError(f"line {found.skip}: {error}") from None
-    return Table(text, found)
+    return found
 
 
 def of_one_column(text: str) -> Table:
@@ -211,22 +193,13 @@ def of_one_column(text: str) -> Table:
         raise InputError(f"there is no count in the first {HEAD_LINES} lines. Give a whole number for each slot.")
     skip = texts[-1] + 1 if texts else 0
     if skip - 2 in texts and not _HEADER_WORD.search(head[skip - 1].casefold()):
-        raise InputError(
-            f"line {skip}: {checks.shown(head[skip - 1].strip())} is not a count. If it is a header, set column."
-        )
-    return Table(text, Layout(skip, _ONE_COLUMN, [""]))
+        cell = checks.shown(head[skip - 1].strip())
+        raise InputError(f"line {skip}: {cell} is not a count. If it is a header, set column.")
+    return Table(text, skip, _ONE_COLUMN, [""])
 
 
 def of_values(text: str, is_value: Callable[[str], bool]) -> Table | None:
-    """Find a table of several columns by its data, with or without a header.
-
-    Args:
-        text: The whole file.
-        is_value: Tells the cells of data from those of a title or a header.
-
-    Returns:
-        The table whose first row is the first line with two values, or None if there is no such line.
-    """
+    """Find a table, with or without a header, by its first line in which `is_value` accepts two cells."""
     head = _head(text)
     for at, line in enumerate(head):
         splits = {one: _cells(line, one) for one in (*_MARKS, " ") if not line.lstrip().startswith("#")}
@@ -235,16 +208,16 @@ def of_values(text: str, is_value: Callable[[str], bool]) -> Table | None:
         # A title has spaces and numbers too, so spaces separate only a line that begins with a value.
         partly = [one for one, row in splits.items() if values[one] >= 2 and (one != " " or is_value(row[0]))]
         if whole or partly:
-            return Table(text, _above(head, at, (whole or partly)[0], is_value))
+            return _above(text, head, at, (whole or partly)[0], is_value)
     # Failing that, rows between spaces may begin with a word, if two in a row have their values in the same places.
     kinds = [[] if line.lstrip().startswith("#") else list(map(is_value, _cells(line, " "))) for line in head]
     for at, (kind, below) in enumerate(itertools.pairwise(kinds)):
         if kind == below and sum(kind) >= 2:
-            return Table(text, _above(head, at, " ", is_value))
+            return _above(text, head, at, " ", is_value)
     return None
 
 
-def _above(head: list[str], first: int, separator: str, is_value: Callable[[str], bool]) -> Layout:
+def _above(text: str, head: list[str], first: int, separator: str, is_value: Callable[[str], bool]) -> Table:
     """Go up from a good row of data, over any rows with a bad or missing cell, to the header if there is one."""
     width = len(_cells(head[first], separator))
     for at in reversed(range(first)):
@@ -253,10 +226,10 @@ def _above(head: list[str], first: int, separator: str, is_value: Callable[[str]
             continue
         is_as_wide = len(row) == width or _filled(row) == _filled(_cells(head[first], separator))
         if is_as_wide and not any(map(is_value, row)) and not all(cell.strip().casefold() in MISSING for cell in row):
-            return Layout(at + 1, separator, row)
+            return Table(text, at + 1, separator, row)
         if head[at].lstrip().startswith("# "):
             continue
         if not (is_as_wide or is_number(row[0])):
             break
         first = at
-    return Layout(first, separator, [""] * width)
+    return Table(text, first, separator, [""] * width)

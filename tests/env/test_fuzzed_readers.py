@@ -15,11 +15,11 @@ from hypothesis import strategies as st
 
 from mdpnet_env import Network, NetworkEnv, traces
 from mdpnet_env.errors import InputError
-from mdpnet_env.traces import maxima
+from mdpnet_env.traces import maxima, rates
 from support import FIXTURES
 from support.damage import EDGES, changed, places, spliced, splices
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
 STORED = FIXTURES / "network-1"
 
 
@@ -143,6 +143,7 @@ PIECES = [
     "\x85",
     "{}",
 ]
+MODES = ["hhmmss", "mm:ss", "skip", "zero", "B", "kB/interval", "B/packet"]
 BYTES = st.sampled_from(PIECES).map(str.encode) | st.binary(max_size=2)
 
 
@@ -167,8 +168,8 @@ def test_a_damaged_log_gives_counts_or_an_error_that_names_it(folder, log, edits
 @settings(max_examples=100)
 @given(
     st.sampled_from(LOGS),
-    st.sampled_from(["column", "time_column", "duration_column", "time_unit", "unit", "slot_ms", "packet_bytes"]),
-    st.sampled_from([*EDGES, 3, 0.001, "rate", "t", "ns", "d", "TiB/s", "#", "MBİT/S", "bıt/s"]),
+    st.sampled_from(rates.KEYS),
+    st.sampled_from([*EDGES, 3, 0.001, "rate", "t", "ns", "d", "TiB/s", "#", "MBİT/S", "bıt/s", *MODES]),
 )
 @example(LOGS[0], "unit", "MBİT/S")
 def test_any_value_of_a_logs_key_gives_counts_or_a_clear_error(folder, log, key, value):

@@ -77,6 +77,7 @@ STAMPS = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("stamp", STAMPS)
 @pytest.mark.parametrize("time_column", ["Timestamp", None, 1])
 def test_a_wide_table_with_repeated_and_skipped_seconds(read, stamp, time_column):
@@ -101,6 +102,7 @@ def test_times_cross_midnight_and_changes_of_zone(read, times):
     assert read("{},1 / {},2 / {},3".format(*times)) == [1, 1, 2, 3]
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("content", "keys"),
     [
@@ -146,6 +148,7 @@ def test_units_keep_bits_and_bytes_apart(read, units, bits):
         assert read(f"1 {8 * 1024 * 1000 / bits!r}0", duration_column=1, unit=unit, packet_bytes=1024) == [1000]
 
 
+@pytest.mark.filterwarnings("ignore:.*Set gaps")
 @settings(max_examples=60)
 @given(
     rows=st.lists(st.tuples(st.sampled_from([0, 1, 10, 333, 1000]), st.integers(0, 10**6)), min_size=2, max_size=12),
@@ -282,6 +285,7 @@ def test_a_column_named_as_a_bit_rate_can_still_count_packets(read):
 PIECES = [*'0159,;.\t "-e#x[]{}:', "\n", "\n", " ", "t", "r", "000", "2021-03-04T09:15:0", "1/2/21 3:04", "null", "٣"]
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=200)
 @given(
     st.sampled_from(["", "t,r\n0,1\n", "0 1\n", '[{"t":0,"r":1},', "2021-03-04T09:15:00,4\n"]),

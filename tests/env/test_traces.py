@@ -68,6 +68,7 @@ SAVED = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", SAVED)
 def test_a_csv_as_people_save_it_reads_like_a_clean_one(read, form):
     assert read(SAVED[form]) == COUNTS
@@ -158,22 +159,19 @@ def test_a_row_of_data_is_not_taken_for_a_header(read, content):
         ("slot,packets / 0,1 / 1,2 / Day 1,3 / 2,4", 4),
         ("slot,packets / 0,1 / 1,2 / 2,4 / p95,4", 5),
         ("slot,packets / 0,1 / 1,2 / 2,4 / ∑,7", 5),
-        ("slot,packets / 0,1 / 1,2 / 2,4 / , / ,4 / ,1", 6),
-        ("slot,packets / 0,1 / 1,2 / ,3 / 2,4", 4),
-        ("slot,packets / 0,1 / 1,2 / 2,4 / -,7", 5),
-        ("slot,packets / 1,1 / 2,2 / 3,4 / 6,7", 5),
-        ("slot,packets,note / 0,1, / 1,2, / ,2,largest", 4),
+        ("run,slot,packets / A,0,1 / A,1,2 / Total,,3", 4),
+        ("day,packets / Mon,1 / Tue,1 / Total,5", 4),
+        ("run,packets,slot / A,1,0 / A,2,1 / A,3,Total", 4),
+        ("day,packets / Mon,1 / Tue,2 / Weekly total,3", 4),
         ("packets,slot / 1,0 / 2,1 / 2,Peak", 4),
         ("run,slot,packets / A,0,1 / A,1,2 / A,Peak,2", 4),
         ("when,packets / 2024-03-01,1 / 2024-03-02,2 / 2024-03 Total,3 / 2024-04-01,0", 4),
         ("when,packets / 31 Jan 2024,1 / 1 Feb 2024,2 / Peak,2", 4),
         ("when,packets / 2024-03-01T10:00:00Z,1 / 2024-03-01T10:00:01Z,2 / Peak,2", 4),
         ("slot,packets / s0,1 / s1,2 / s2,4 / Peak,4", 5),
-        ("day,packets / Mon,1 / Tue,2 / Gesamt,3 / Wed,0", 4),
         ("day,packets / Monday,1 / Tuesday,2 / Wednesday,4 / Total,7", 5),
         ("day,packets / Mon,1 / Tue,2 / Wed,3 / Max,3", 5),
         ("day,packets / Mon,1 / Tue,2 / Wed,3 / Average:,2", 5),
-        ("day,packets / All days,7 / Mon,1 / Tue,2 / Wed,4", 2),
         ("slot,packets / " + "".join(f"{slot},1 / " for slot in range(3000)) + "Peak,1", 3002),
     ],
     ids=lambda value: str(value)[-30:],
@@ -186,6 +184,45 @@ def test_a_summary_row_is_refused_and_the_rest_reads_without_it(read, content, l
         assert read(rows(" / ".join(content.split(" / ")[: line - 1]))) == list(map(int, kept))
 
 
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        ("slot,packets / 0,1 / 1,2 / 2,4 / , / ,4 / ,1", 7),
+        ("slot,packets / 0,1 / 1,2 / ,3 / 2,4", 4),
+        ("slot,packets / 0,1 / 1,2 / 2,4 / -,7", 5),
+        ("slot,packets / 1,1 / 2,2 / 3,4 / 6,7", 5),
+        ("slot,packets,note / 0,1, / 1,2, / ,2,largest", 4),
+        ("day,packets / Mon,1 / Tue,2 / Gesamt,3 / Wed,0", 4),
+        ("day,packets / Mon,1 / Tue,2 / Monthly,3", 4),
+        ("day,packets / Mon,1 / Tue,2 / Week 1,3", 4),
+        ("day,packets / All days,7 / Mon,1 / Tue,2 / Wed,4", 2),
+    ],
+)
+def test_a_row_that_may_be_a_summary_is_read_with_a_warning(read, content, line):
+    with pytest.warns(UserWarning, match=f"line {line}: .* If it is a summary, remove it"):
+        counts = read(rows(content))
+    assert counts == [int(row.split(",")[1]) for row in content.split(" / ")[1:] if row != ","]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "labels",
+    [
+        "Mon Tue Wed Thu Fri Sat",
+        "Friday Saturday Sunday Monday Tuesday Wednesday",
+        "Apr. May June July Aug. Sept.",
+        "DECEMBER JANUARY FEBRUARY MARCH APRIL MAY",
+        "0 1 2 3 4 5",
+        "s1 s2 s3 s4 s5 s6",
+        "walk bus walk bus walk bus",
+    ],
+)
+def test_a_total_by_chance_is_a_slot(read, labels):
+    counts = [1, 1, 1, 1, 1, 5]
+    assert read("day,packets\n" + "".join(map("{},{}\n".format, labels.split(), counts))) == counts
+
+
+@pytest.mark.filterwarnings("ignore:.*If it is a summary")
 @pytest.mark.parametrize(
     "labels",
     [
