@@ -2,6 +2,8 @@
 
 import json
 import textwrap
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
@@ -10,9 +12,42 @@ from mdpnet_agents.cli import options
 app = typer.Typer()
 
 
-@app.command("list", epilog=options.examples("list"))
-def list_all() -> None:
-    """The presets, and the agents with their options."""
+@app.command("list", epilog=options.examples("list", "list --network my-network.toml"))
+def list_all(
+    network: Annotated[
+        str | None, typer.Option("--network", metavar="NAME|FILE", help="Show how this network's traces were read.")
+    ] = None,
+) -> None:
+    """The presets and the agents with their options, or a network's traces."""
+    if network is None:
+        _list_built_ins()
+    else:
+        _list_traces(network)
+
+
+def _list_traces(source: str) -> None:
+    from mdpnet_agents.utils.tables import align
+    from mdpnet_env.network import Network
+    from mdpnet_env.network.sources import Trace
+    from mdpnet_env.utils.checks import printable
+
+    network = Network.load(source)
+    table = [["source", "file", "read as", "rows", "duration", "slots", "mean"]]
+    for kind in ("delay_queues", "stability_queues"):
+        for index, queue in enumerate(getattr(network, kind)):
+            for key in ("arrivals", "channel"):
+                if isinstance(trace := getattr(queue, key), Trace):
+                    file = printable(Path(dict(trace.origin).get("trace", "-")).name)
+                    duration = "-" if trace.seconds is None else f"{trace.seconds:,.10g} s"
+                    sizes = [f"{trace.rows:,}", duration, f"{len(trace.counts):,}", f"{trace.counts.mean():.5g}"]
+                    table.append([f"{kind}[{index}].{key}", file, trace.read_as, *sizes])
+    if len(table) == 1:
+        print(f"{printable(source)} has no recorded traces.")
+    else:
+        print(align(table, words=3), "The mean is in packets a slot.", sep="\n\n")
+
+
+def _list_built_ins() -> None:
     from mdpnet_agents.policies import shipped
     from mdpnet_agents.registry import builtin
     from mdpnet_agents.utils.tables import align
