@@ -70,7 +70,7 @@ class AnchoredState(NamedTuple):
     missed: Floats  # (N,): the recent value of service that was lost for want of packets.
     prices: Floats  # (L + N,): x, then a.
     weights: Floats  # (L + N,): scratch.
-    steering: Steering  # Counts the slots, reads the limits' costs and, under memory, moves their prices.
+    steering: Steering  # Reads the limits' costs, enforces tight ones and, under memory, moves their prices.
     dependent: bool  # Slots are not independent, so the model is wrong.
     waits: Floats  # (L, 3, 2): under memory, the tallies of `_extra_wait` for each limit's channel.
 
@@ -79,8 +79,7 @@ class AnchoredState(NamedTuple):
 def _update_prices(agent: AnchoredState, observation: Floats) -> None:
     rules, prices = agent.steering.rules, agent.prices
     limits = len(rules.limits)
-    if agent.dependent:
-        steering.steer_limits(agent.steering, observation)
+    steering.steer_limits(agent.steering, observation)
     drop_prices = old_drop_prices = float(max(rules.delay_count, 1))  # Summed over the delay queues.
     for index in range(limits):
         delay = rules.limits[index]["delay"]
@@ -89,8 +88,7 @@ def _update_prices(agent: AnchoredState, observation: Floats) -> None:
             agent.bellman.rules.limits[index]["delay"] = delay * MAX_REBATE / max(prices[index], MAX_REBATE)
         else:
             old_drop_prices += prices[index] * delay
-            cost = steering.read_cost(agent.steering, observation, index)
-            prices[index] = max(prices[index] + LIMIT_RATE / (1 + delay / 4) * cost, 0.0)
+            prices[index] = max(prices[index] + LIMIT_RATE / (1 + delay / 4) * agent.steering.costs[index], 0.0)
             drop_prices += prices[index] * delay
         agent.weights[index] = prices[index]
     for index in range(limits, len(prices)):
@@ -171,7 +169,7 @@ def _act(agent: AnchoredState, observation: Floats, action: Ints) -> None:
             on = 1 * (slot.channel(rules, observation, rules.limits[index]["queue"]) > 0)
             agent.bellman.rules.limits[index]["delay"] -= _extra_wait(agent.waits[index], on)
     maps.greedy(agent.bellman, observation, 1.0, agent.weights, agent.iterate.values, True, action)
-    steering.remember(agent.steering, observation, action)
+    steering.end_slot(agent.steering, observation, action)
 
 
 def default_backlog(problem: Problem) -> int:
@@ -212,7 +210,9 @@ class Anchored(NetworkAgent):
         model, layout = self._model, self._model.dynamics.layout
         iterate = model.new_iterate(banded=True)
         iterate.values[:] = self._values
-        laws = model.dynamics.marginals
+        laws, steer = model.dynamics.marginals, steering.new_steering(self.dynamics, 1.0, self._prices)
+        if self._learning:  # It is not told the channels, which show that a delay limit is out of reach.
+            steer.constraints["shut_above"][:-1][model.rules.limits["delay"] > 0] = np.inf
         return AnchoredState(
             bellman=model.exact_map()._replace(rules=model.rules._replace(limits=model.rules.limits.copy())),
             iterate=iterate,
@@ -223,7 +223,7 @@ class Anchored(NetworkAgent):
             missed=np.zeros(layout.stability_count),
             prices=self._prices.copy(),
             weights=np.zeros(len(self._prices)),
-            steering=steering.new_steering(self.dynamics, 1.0, self._prices),
+            steering=steer,
             dependent=not self.setting.problem.independent_slots,
             waits=np.zeros((layout.limit_count, 3, 2)),
         )

@@ -199,7 +199,7 @@ def _act(agent: JointState, observation: Floats, action: Ints) -> None:
             server += 1
     for idle in range(server, rules.servers):
         action[idle] = 0
-    steering.remember(agent.steering, observation, action)
+    steering.end_slot(agent.steering, observation, action)
 
 
 class DynamicProgramming(NetworkAgent):

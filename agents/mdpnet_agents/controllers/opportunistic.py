@@ -76,7 +76,6 @@ def _admit(agent: OpportunisticState, observation: Floats, action: Ints) -> None
         good = slot.channel(rules, observation, queue) >= agent.means[1, queue]
         room = np.floor(agent.thresholds[queue] + (phase + good) / 2 - held)
         set_drops(rules, observation, queue, arrived - room, action)
-        agent.admitted[queue] = -1.0 if slot.renews(rules, observation) else arrived - action[rules.servers + queue]
 
 
 @implements(act, OpportunisticState)
@@ -99,7 +98,10 @@ def _act(agent: OpportunisticState, observation: Floats, action: Ints) -> None:
         agent.scores[queue] = slot.channel(rules, observation, queue) * _urgency(agent, observation, queue) / target
     serve_best(rules, agent.scores, agent.heap, action)
     _admit(agent, observation, action)
-    steering.remember(agent.steering, observation, action)
+    steering.end_slot(agent.steering, observation, action)
+    for queue in range(rules.delay_count):
+        admitted = slot.arrivals(rules, observation, queue) - action[rules.servers + queue]
+        agent.admitted[queue] = -1.0 if slot.renews(rules, observation) else admitted
 
 
 class BacklogWeight(NetworkAgent):

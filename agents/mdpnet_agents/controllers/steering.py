@@ -9,6 +9,10 @@ The term in e alone would hold the constraint from now on, but keep the excess t
 term in E pays that back. Steps are in proportion to the price, so one rate serves prices of any size. A run starts
 with a small debt, so that it ends just inside its constraints.
 
+A price is too coarse for a backlog limit of a small part of a packet, where a few packets too many break it. Such a
+*tight* limit also shuts its queue while the debt is above half of the first one. What is turned away raises the price
+as if it had stayed for a slot. A delay limit that even a lone packet would break keeps its queue shut for good.
+
 A stability queue has a price a, and a weight w that also follows its length. With q its part of the budget:
 
     a ← max(0, a + g·(Q/q − 1)/PRICE_SLOTS)      w = max(0, a + g·(√((Q + A)/q) − 0.92))      g = 0.1 + 0.24·min(a, 1)
@@ -33,16 +37,18 @@ BUDGET_RESPONSE = 2500.0
 REPAY_SLOTS = 20_000.0
 LIMIT_FLOOR = 0.005  # Below this a limit's price moves in equal steps, so that it can reach 0 and leave it.
 LIMIT_DEBT = 200.0
+TIGHT_LIMIT = 0.25  # A smaller backlog limit starts with as many packets of debt as this one.
 BUDGET_DEBT = 800.0
 BUDGET_MARGIN = 0.003  # The share of the budget that is left unused.
 PRICE_SLOTS = 20_000.0
 LEAST_GAIN, PRICED_GAIN = 0.1, 0.24
 _MEAN_ROOT = 0.92  # About the mean of √(Q/q).
 _RANGE = 1000.0  # The highest price of a limit, and the factor by which the budget's price may leave its start.
-_LEAST_SIZE = 0.01
 _MAX_EXCESS = 20.0  # Of one slot, in a price's step, so that a long outage cannot wind it up. A debt counts it all.
+_LEAST_SIZE = 1 / _MAX_EXCESS  # So that one packet's excess is never cut short.
 
-_CONSTRAINT = np.dtype([(name, np.float64) for name in ("size", "debt", "response", "floor", "least", "most")])
+_FIELDS = ("size", "debt", "response", "floor", "least", "most", "shut_above")
+_CONSTRAINT = np.dtype([(name, np.float64) for name in _FIELDS])
 
 
 class Steering(NamedTuple):
@@ -55,9 +61,28 @@ class Steering(NamedTuple):
     stability_prices: Floats  # (N,): a.
     weights: Floats  # (N,): w.
     virtual: Floats  # (L,): X in the last slot.
-    expected: Floats  # (L,): y in the last slot, had the agent's action been carried out.
+    costs: Floats  # (L,): y in the last slot. Until `steer_limits` reads it, that of the agent's own action.
     pace: Floats  # (1,): multiplies every rate. Above 1 it finds prices quickly, and holds them less still.
-    clock: Ints  # (1,): the slots that `remember` has seen.
+    clock: Ints  # (1,): the slots that `end_slot` has seen.
+
+
+def least_delay(dynamics: NetworkDynamics, queue: int) -> float:
+    """The mean slots until the queue's channel is next on or a renewal comes, after the channel's best state."""
+    channel = dynamics.processes[dynamics.rules.queue_count + queue]
+    waiting = min(1 - dynamics.renewal_probability, 1 - 1e-12) * channel.transitions * channel.laws[:, 0]
+    delays = np.linalg.solve(np.eye(len(waiting)) - waiting, np.ones(len(waiting)))
+    return float((channel.transitions @ delays if dynamics.rules.hidden else delays).min())  # Known a slot late.
+
+
+def _limit_constraint(dynamics: NetworkDynamics, queue: int, backlog: float, delay: float) -> tuple[float, ...]:
+    size = max(backlog + delay * sources.mean(dynamics.marginals[queue]), _LEAST_SIZE)
+    debt, shut_above = LIMIT_DEBT, np.inf
+    if delay == 0 and backlog < TIGHT_LIMIT:
+        debt *= TIGHT_LIMIT / size
+        shut_above = debt / 2
+    elif delay > 0 and not dynamics.has_traces and delay < least_delay(dynamics, queue) - 1e-9:
+        shut_above = -np.inf
+    return size, debt, LIMIT_RESPONSE, LIMIT_FLOOR, 0.0, _RANGE, shut_above
 
 
 def new_steering(
@@ -74,15 +99,13 @@ def new_steering(
     """
     limits, queues = dynamics.rules.limits, dynamics.layout.stability_count
     duals = np.zeros(len(limits) + queues) if duals is None else duals
-    rates = np.array([sources.mean(dynamics.marginals[queue]) for queue in limits["queue"]])
-    sizes = np.maximum(limits["backlog"] + limits["delay"] * rates, _LEAST_SIZE)
-    constraints = [(size, LIMIT_DEBT, LIMIT_RESPONSE, LIMIT_FLOOR, 0.0, _RANGE) for size in sizes]
+    constraints = [_limit_constraint(dynamics, one["queue"], one["backlog"], one["delay"]) for one in limits]
     aim = budget * (1 - BUDGET_MARGIN)
     # Each price a holds its queue at its part, so the parts need little shrinking, and much would wind a up for good.
     # They grow when some queues cannot use theirs, until one queue may hold the whole budget.
     least, most = (1 / _RANGE, _RANGE) if budget_price else (0.5 / max(queues, 1), 2.0)
     budget_price = budget_price or 1.0
-    constraints.append((aim, BUDGET_DEBT, BUDGET_RESPONSE, 0.0, budget_price * least, budget_price * most))
+    constraints.append((aim, BUDGET_DEBT, BUDGET_RESPONSE, 0.0, budget_price * least, budget_price * most, np.inf))
     return Steering(
         rules=dynamics.rules,
         prices=np.append(duals[: len(limits)], budget_price),
@@ -91,7 +114,7 @@ def new_steering(
         stability_prices=np.array(duals[len(limits) :], dtype=np.float64),
         weights=np.zeros(queues),
         virtual=np.zeros(len(limits)),
-        expected=np.zeros(len(limits)),
+        costs=np.zeros(len(limits)),
         pace=np.ones(1),
         clock=np.zeros(1, dtype=np.int64),
     )
@@ -111,21 +134,21 @@ def _move(steering: Steering, index: int, cost: float) -> None:
 
 
 @inline
-def read_cost(steering: Steering, observation: Floats, index: int) -> float:
-    """Return a limit's y in the last slot, or 0 in the first. `steer_limits` calls it, and it works once a slot."""
+def _read_cost(steering: Steering, observation: Floats, index: int) -> float:
+    """Return a limit's y in the last slot, or 0 in the first. It works once a slot."""
     # X shows the true y even if the action was overridden, except where it stopped at zero.
     now, before = observation[steering.rules.layout.theta + index], steering.virtual[index]
     steering.virtual[index] = now
-    return float((steering.clock[0] > 0) * (now - before if now > 0 else min(steering.expected[index], -before)))
+    return float((steering.clock[0] > 0) * (now - before if now > 0 else min(steering.costs[index], -before)))
 
 
 @inline
 def steer_limits(steering: Steering, observation: Floats) -> None:
-    """Move the limits' prices. Call it once a slot, before choosing, and call `remember` afterwards."""
+    """Move the limits' prices. Call it once a slot, before choosing, and call `end_slot` afterwards."""
     for index in range(len(steering.virtual)):
-        cost = read_cost(steering, observation, index)
+        steering.costs[index] = _read_cost(steering, observation, index)
         if steering.clock[0] > 0:
-            _move(steering, index, cost)
+            _move(steering, index, steering.costs[index])
 
 
 @inline
@@ -152,14 +175,21 @@ def steer_weights(steering: Steering, observation: Floats) -> None:
 
 
 @inline
-def remember(steering: Steering, observation: Floats, action: Ints) -> None:
-    """Note what the chosen action would cost each limit, and end the slot."""
+def end_slot(steering: Steering, observation: Floats, action: Ints) -> None:
+    """Make the action drop the arrivals of queues that are shut, and note what it would cost each limit."""
     rules = steering.rules
+    for index in range(len(rules.limits)):
+        constraint, queue = steering.constraints[index], rules.limits[index]["queue"]
+        if constraint["debt"] > constraint["shut_above"] and not slot.renews(rules, observation):
+            refused = slot.arrivals(rules, observation, queue) - action[rules.servers + queue]
+            action[rules.servers + queue] += int(refused)
+            step = min(refused / constraint["size"], _MAX_EXCESS) * steering.pace[0] / constraint["response"]
+            steering.prices[index] += (steering.prices[index] + constraint["floor"]) * step
     for index in range(len(rules.limits)):
         queue = rules.limits[index]["queue"]
         # A renewal admits nothing or less, so a delay limit's y is then at least 0, and X will show it.
         admitted = slot.arrivals(rules, observation, queue) - action[rules.servers + queue]
         admitted *= not slot.renews(rules, observation)
         held = slot.backlog(rules, observation, queue)
-        steering.expected[index] = slot.limit_cost(rules.limits[index], held, admitted)
+        steering.costs[index] = slot.limit_cost(rules.limits[index], held, admitted)
     steering.clock[0] += 1

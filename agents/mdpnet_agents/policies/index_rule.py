@@ -146,4 +146,4 @@ def _act(agent: LearnedState, observation: Floats, action: Ints) -> None:
         agent.queues[index]["rival"] = last + agent.picked[index] * (min(left_out, last) - last)
     for index in range(rules.delay_count):
         set_drops(rules, observation, index, agent.drops[index, int(agent.picked[index])], action)
-    steering.remember(steer, observation, action)
+    steering.end_slot(steer, observation, action)

@@ -185,4 +185,4 @@ def _act(agent: IndexState, observation: Floats, action: Ints) -> None:
     for index in range(rules.delay_count):
         set_drops(rules, observation, index, agent.drops[index, int(agent.picked[index])], action)
     rivals.note(agent.rivals, rules, agent.gains, agent.picked, action)
-    steering.remember(steer, observation, action)
+    steering.end_slot(steer, observation, action)
