@@ -4,12 +4,12 @@ import copy
 
 import numpy as np
 
-from mdpnet_agents.controllers import warm_up
+from mdpnet_agents.controllers import steering, warm_up
 from mdpnet_agents.controllers.base import NetworkAgent, Setting
 from mdpnet_agents.controllers.index.models import approximate
 from mdpnet_agents.controllers.index.picks import new_picker
 from mdpnet_agents.controllers.index.rivals import new_rivals
-from mdpnet_agents.controllers.index.rule import QUEUE, IndexState
+from mdpnet_agents.controllers.index.rule import MOST_LOSS, QUEUE, IndexState
 from mdpnet_agents.queue_mdps import packing
 from mdpnet_agents.queue_mdps.model import queue_models
 from mdpnet_agents.queue_mdps.policy_iteration import new_policies
@@ -18,6 +18,19 @@ from mdpnet_env.network.beliefs import new_beliefs
 from mdpnet_env.network.dynamics import NetworkDynamics
 
 LEAK = 1e-3  # A queue's model looks about a thousand slots ahead.
+
+
+def _cold_steering(model: NetworkDynamics, budget: float) -> steering.Steering:
+    """Guessed prices. That of a delay limit stays low enough to admit a packet that would leave well within the limit.
+
+    Any higher, and the queue would admit nothing for good: only packets that leave early pay the limit's debt back.
+    """
+    steer = warm_up.cold_steering(model, budget)
+    for limit, constraint in zip(model.rules.limits, steer.constraints, strict=False):
+        if limit["delay"] > 0:
+            least = min(steering.least_delay(model, limit["queue"]), limit["delay"])
+            constraint["most"] = 2 * MOST_LOSS / (limit["delay"] + least)
+    return steer
 
 
 def _cold_state(model: NetworkDynamics, budget: float) -> IndexState:
@@ -42,7 +55,7 @@ def _cold_state(model: NetworkDynamics, budget: float) -> IndexState:
     channels = np.mean([sources.mean(law) for law in model.marginals[count:]])
     followed = [*range(rules.delay_count), *range(count, count + (count if rules.hidden else rules.delay_count))]
     return IndexState(
-        steering=warm_up.cold_steering(model, budget),
+        steering=_cold_steering(model, budget),
         beliefs=new_beliefs(model, [column for column in followed if not model.processes[column].iid]),
         policies=new_policies(packed, packing.scratch_sizes(models), LEAK),
         rivals=new_rivals(count, 0.5 * max(float(channels), 1.0)),

@@ -6,6 +6,11 @@ queue's gain is its weight times the packets that it would send, plus the worth 
 h is that of a policy for the queue alone, at its limits' live prices and with `rivals` as the price of service. It is
 linear in the prices, so it follows them closely at little cost, and the policy itself is improved only now and then.
 The price of service also follows the stability queues' weights, so that less is admitted while those queues are long.
+Where a stability queue's packet is worth about a drop, that would tip every near tie and keep the delay queues nearly
+empty. One whose limits are slack then values service a little under its price, and so keeps packets for free slots.
+
+A delay limit's price x adds x·`max_delay` to the price of a drop, but only up to MOST_LOSS. Otherwise x and the
+stability prices could outbid each other without end, since scaling them all together changes no decision.
 """
 
 from typing import NamedTuple
@@ -27,6 +32,9 @@ from mdpnet_env.network.beliefs import EXPECTED, POSTERIOR, Beliefs
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
 LEAST_PRICE = 0.01  # At which a stability queue's model is solved.
+TIED_PRICE = 0.8  # Above this price, a stability queue's packet is worth about as much as a drop.
+TIED_PRESSURE = 0.9  # Then scales the price of service in the values of a delay queue whose limits are slack.
+MOST_LOSS = 2.0  # The highest price of a drop, which is 1 without a delay limit.
 CALM_PRICE = 0.1  # Added to each stability price when its weight is compared with it, since the price may be 0.
 LEARNING_BACKLOG = 2.0  # At this backlog, learning a stability queue's channel has half of its full worth.
 _TIE = 1e-9  # Makes any useful pick better than idling.
@@ -57,12 +65,15 @@ class IndexState(NamedTuple):
 
 
 @inline
-def _set_prices(agent: IndexState, index: int, pressure: float) -> None:
+def _set_prices(agent: IndexState, index: int, pressure: float, tied: bool) -> None:
     steer, queue, prices = agent.steering, agent.queues[index], agent.policies.prices[index]
     holding, loss = 0.0, 1.0
     for limit in range(queue["limit"], queue["limits_end"]):
         holding += steer.prices[limit]
         loss += steer.prices[limit] * steer.rules.limits[limit]["delay"]
+    loss = min(loss, MOST_LOSS)
+    if tied and holding == 0:
+        pressure = TIED_PRESSURE
     if index >= steer.rules.delay_count:
         loss, pressure = max(steer.stability_prices[index - steer.rules.delay_count], LEAST_PRICE), 1.0
     prices[LEVEL], prices[LOST], prices[SERVICE] = holding * queue["unit"], loss * queue["unit"], pressure
@@ -73,19 +84,20 @@ def _set_prices(agent: IndexState, index: int, pressure: float) -> None:
 def _update_values(agent: IndexState) -> None:
     """Reprice, and perhaps improve, the policies whose turn it is."""
     steer, clock = agent.steering, agent.steering.clock[0]
-    excess, total = 0.0, _TIE
+    excess, total, tied = 0.0, _TIE, False
     for index in range(len(steer.weights)):
         excess += steer.weights[index] - steer.stability_prices[index]
         total += steer.stability_prices[index] + CALM_PRICE
+        tied |= steer.stability_prices[index] > TIED_PRICE
     for index in range(len(agent.queues) if steer.rules.hidden else steer.rules.delay_count):
         queue = agent.queues[index]
         if clock >= queue["improve_at"]:
-            _set_prices(agent, index, 1.0)
+            _set_prices(agent, index, 1.0, tied)
             rows = rivals.read(agent.rivals, index)
             policy_iteration.sweep(agent.policies, index, agent.rivals.offers[:rows], True)
             queue["improve_at"], queue["reprice_at"] = clock + queue["improve_every"], clock
         if clock >= queue["reprice_at"]:
-            _set_prices(agent, index, 1 + excess / total)
+            _set_prices(agent, index, 1 + excess / total, tied)
             queue["reprice_at"] = clock + queue["reprice_every"]
 
 
