@@ -3,6 +3,9 @@
 The relative values h are solved at one set of prices. Beside them stand the relative values of each constrained cost
 under the same policy, which are the derivatives of h with respect to the prices. So the controller can follow a moving
 price without solving again.
+
+At the duals, serving a delay queue can be worth exactly as much as never serving it. The values of a policy that never
+does would admit no packet, however cheap service became. Then h is solved at slightly lower stability prices.
 """
 
 import contextlib
@@ -21,6 +24,7 @@ from mdpnet_agents.queue_mdps.model import queue_models
 from mdpnet_agents.queue_mdps.product import Product, can_share
 from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.slot import Rules
 from mdpnet_env.network.spec import Network
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
@@ -29,6 +33,7 @@ CAP_SHARES = 3.0  # The backlogs are part of the state if the cap can be this ma
 MAX_CAP = 100  # Longer queues mix too slowly to solve for quickly, and weights serve them well.
 DRAIN_SLOTS = 4.0  # A packet past the cap is charged as if each packet ahead of it took this long.
 LEAST_BUDGET_PRICE = 1e-3  # Times the budget.
+NEAR_TIE = 0.97  # A packet that costs this share of a drop to hold is hardly worth admitting.
 _ERROR = 1e-5
 
 _QUEUE = np.dtype([(name, np.int64) for name in ("stride", "top", "sources", "states", "ages")])
@@ -92,6 +97,18 @@ def _plan(solver: JointSolver, prices: Floats) -> Plan:
     )
 
 
+def _starves(plan: Plan, rules: Rules) -> bool:
+    """Whether some delay queue's first packet is, in every state, about as costly to hold as to drop."""
+    limits = rules.limits
+    losses = 1 + np.bincount(limits["queue"], plan.prices[: len(limits)] * limits["delay"], rules.delay_count)
+    for queue, loss in zip(plan.queues, losses, strict=False):
+        step = queue["sources"] * queue["states"] * queue["ages"] * queue["stride"]
+        by_level = plan.values[:, 0].reshape(-1, queue["top"] + 1, step)
+        if (by_level[:, 1] - by_level[:, 0]).min() > NEAR_TIE * loss:
+            return True
+    return False
+
+
 @functools.lru_cache(maxsize=4)
 def _plan_without_backlogs(network: Network) -> Plan:
     dynamics = NetworkDynamics(network)
@@ -101,7 +118,11 @@ def _plan_without_backlogs(network: Network) -> Plan:
         layout = dynamics.layout
         prices = np.r_[np.zeros(layout.limit_count), np.ones(layout.stability_count), 0.0]
         return _plan(JointSolver(Product(dynamics, queue_models(dynamics))), prices)
-    return _plan(found.solver, np.r_[found.duals, 0.0])
+    plan = _plan(found.solver, np.r_[found.duals, 0.0])
+    if _starves(plan, dynamics.rules):
+        limits = dynamics.layout.limit_count
+        return _plan(found.solver, np.r_[found.duals[:limits], NEAR_TIE * found.duals[limits:], 0.0])
+    return plan
 
 
 @functools.lru_cache(maxsize=4)
