@@ -2,13 +2,16 @@
 
 Usage: python scripts/suite_bounds.py [TASK ...] [--write]   (all tasks by default)
 
-It exits with 1 if a frozen bound is above what the solvers can prove now. --write replaces the frozen tasks, which is
-only for a new version of the suite.
+It exits with 1 if a frozen bound is above what the solvers can prove now. Where their fixed work runs out, rounding
+decides how far they get, so a task that falls short is solved again with more. --write replaces the frozen tasks, which
+is only for a new version of the suite.
 """
 
 import json
 import sys
+from unittest import mock
 
+from mdpnet_agents.bounds import best, cache
 from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED
 from mdpnet_agents.suite import get_task
 from mdpnet_agents.tasks import frozen
@@ -47,6 +50,11 @@ def solved(name, track, network, budget):
     return task | {"network": network.to_dict()}
 
 
+def solved_longer(network, budget):
+    with mock.patch.object(best, "WORK", 5 * best.WORK), mock.patch.object(cache, "cached", lambda _, solve: solve()):
+        return best.lower_bound(network, budget).value
+
+
 def main(arguments):
     known, found, unproved = definitions(), [], []
     for name in [one for one in arguments if one != "--write"] or known:
@@ -54,8 +62,10 @@ def main(arguments):
         line = f"{name:<14}{task['bound']:.6f}  {task['method']:<8}"
         if "--write" not in arguments:
             line += f"frozen {get_task(name).bound:.6f}"
-            if get_task(name).bound > task["bound"] * (1 + 1e-4):
-                unproved.append(name)
+            if get_task(name).bound > task["bound"] + 1e-6:
+                line += f"  with more work {(longer := solved_longer(*known[name][1:])):.6f}"
+                if get_task(name).bound > longer + 1e-6:
+                    unproved.append(name)
         print(line, flush=True)
     if arguments == ["--write"]:
         frozen.FILE.write_text("[\n" + ",\n".join(map(json.dumps, found)) + "\n]\n", encoding="utf-8")

@@ -108,7 +108,7 @@ def test_a_law_that_is_not_stationary_does_not_end_a_solve():
     dynamics = dynamics_of(drawn(1, 500)[0])
     solver = joint_solver.JointSolver(Product(dynamics, queue_models(dynamics)))
     solver.solve(np.array([0, 0, 0, 1.0, 0]), 1e-10)
-    assert np.abs(solver._shares @ solver._moves() - solver._shares).sum() < 1e-3
+    assert np.abs(solver._shares @ solver._moves() - solver._shares).sum() <= joint_solver.MAX_IMBALANCE
 
 
 def test_an_overload_past_the_direct_solves_is_infeasible():

@@ -29,7 +29,7 @@ MAX_ELIMINATION = 3e8  # States × bandwidth², up to which a sparse factoring m
 MAX_STEPS = 60
 MAX_ITERATIONS = 1500
 LEAST_LEAK = 1e-11
-MAX_IMBALANCE = 1e-3  # The most mass that one slot may move in a law that counts as stationary.
+MAX_IMBALANCE = 0.02  # The most mass that a slot may move in a law that ends a solve. Here the law only steers.
 
 
 class JointSolver:
