@@ -149,8 +149,8 @@ def draw_task(seed):
 def small():
     names, gaps, broken = ["backlog-weight", "index", "dynamic-programming"], [], []
     for task in map(draw_task, SMALL_SEEDS):
-        agents = run_suite(names, tasks=task, workers=1, progress=False).agents
-        scores = np.array([agent.tasks[task.name].score or 0.0 for agent in agents])  # 0 if over a limit or the budget.
+        results = [run_suite(name, tasks=task, workers=1, progress=False).agents[0].tasks[task.name] for name in names]
+        scores = np.array([result.score or 0.0 for result in results])  # 0 if over a limit or the budget.
         print(
             f"{task.name:<40}",
             *map("{} {:5.1f} ".format, names, scores),
