@@ -9,16 +9,22 @@ import hashlib
 import importlib
 import inspect
 import json
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import typer
 
-from mdpnet_agents import cli, compare, evaluate, frame_regret, lower_bound, optimum, record, run_suite
+from mdpnet_agents import cli, compare, frame_regret, lower_bound, optimum, record, run_suite
+from mdpnet_agents.controllers import dynamic_programming, joint_plan
+from mdpnet_agents.evaluation.metrics import Reference
+from mdpnet_agents.evaluation.protocol import Evaluation, named_rows
 from mdpnet_agents.limit import drop_limit
+from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.ssp import bounds, solvers
+from mdpnet_env import Network
 from support import FIXTURES, IDS, SHAPED_IDS
 
 FIXTURE = FIXTURES / "golden.json"
@@ -35,6 +41,16 @@ RUNS += [f"{name} {variant}" for name in SHAPED_IDS for variant in ("default", "
 RUNS += [f"{SHAPED_IDS[0]} {variant}" for variant in ("frame", "scores")]
 QUEUE = {"arrivals": 0.2, "channel": 0.5}
 AGENTS = [name for name, entry in builtin.AGENTS.items() if not entry.trained]
+FRAMED = ["ssp", "ssp-exact", "ssp-empirical", "anchored"]
+SOLVED = "dynamic-programming"  # Its plan varies by processor, so it is pinned exactly only on stored ones.
+AGENT_RUNS = [name for name in AGENTS if name != SOLVED]
+AGENT_RUNS += [
+    f"{name} {network}"
+    for network in ("bursty", "hidden", "cell")
+    for name in AGENT_RUNS
+    if network == "bursty" or name not in FRAMED
+]
+PLANS = {"two-flows": 3, "bursty": 1000, "hidden": 1000}  # By network, the budget. Only the first holds the backlogs.
 
 
 def trajectory(run):
@@ -61,9 +77,20 @@ def trajectory(run):
     return {"digest": digest.hexdigest(), "return": total, "last": observation.tolist()}
 
 
-def agent_run(name):
-    row = evaluate(name, "two-flows", slots=20_000, seeds=[7])
+def agent_run(run):
+    name, network = (*run.split(), "two-flows")[:2]
+    problem = problem_of(network)
+    unsolved = Reference(None, np.zeros(len(problem.dynamics.cost_names)), None)
+    evaluation = Evaluation.checked(problem, 100, 20_000, [7], reference=unsolved)
+    row = evaluation.score(named_rows([name], evaluation))[0]
     return [row.penalty, row.stability_backlog, *row.delay_backlog]
+
+
+def stored_plan_run(network):
+    with np.load(FIXTURES / "plans" / f"{network}.npz") as arrays:
+        plan = joint_plan.Plan(**{**arrays, "values": arrays["values"].astype(np.float64)})
+    with mock.patch.object(dynamic_programming, "make_plan", lambda *_: plan):
+        return agent_run(f"{SOLVED}:stability_backlog={PLANS[network]} {network}")
 
 
 def public_names():
@@ -136,9 +163,18 @@ def test_trajectories(golden, run):
     assert trajectory(run) == golden[run]
 
 
-@pytest.mark.parametrize("name", AGENTS)
-def test_agents(golden, name):
-    assert agent_run(name) == golden[name]
+@pytest.mark.parametrize("run", AGENT_RUNS)
+def test_agents(golden, run):
+    assert agent_run(run) == golden[run]
+
+
+@pytest.mark.parametrize("network", PLANS)
+def test_dynamic_programming_on_a_stored_plan(golden, network):
+    assert stored_plan_run(network) == golden[f"stored plan {network}"]
+
+
+def test_dynamic_programming_on_its_own_plan(golden):
+    assert agent_run(SOLVED) == pytest.approx(golden[SOLVED], rel=0.05)
 
 
 @pytest.mark.parametrize("kind", LISTS)
@@ -148,7 +184,13 @@ def test_no_public_name_default_or_field_is_lost(golden, kind):
 
 if __name__ == "__main__":
     pinned = json.loads(FIXTURE.read_text()) if FIXTURE.exists() else {}
-    pinned = {run: trajectory(run) for run in RUNS} | {name: agent_run(name) for name in AGENTS} | pinned
+    for network, budget in PLANS.items():
+        if not (path := FIXTURES / "plans" / f"{network}.npz").exists():
+            plan = joint_plan.make_plan(Network.load(network), budget)
+            np.savez_compressed(path, **plan._replace(values=plan.values.astype(np.float32))._asdict())
+        pinned.setdefault(f"stored plan {network}", stored_plan_run(network))
+    pinned |= {run: trajectory(run) for run in RUNS if run not in pinned}
+    pinned |= {run: agent_run(run) for run in [*AGENT_RUNS, SOLVED] if run not in pinned}
     pinned |= {kind: sorted({*pinned.get(kind, []), *listed()}) for kind, listed in LISTS.items()}
     FIXTURE.write_text(
         "{\n" + ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in pinned.items()) + "\n}\n"
