@@ -79,7 +79,7 @@ def test_a_cluster_that_shares_no_file_and_loses_a_worker_gives_the_results_of_o
 WITHOUT_MDPNET = "import sys; sys.modules.update(mdpnet_agents=None, mdpnet_env=None)"
 
 
-def test_a_worker_without_mdpnet_gets_no_job_and_the_loss_of_the_last_worker_is_announced(
+def test_a_worker_without_mdpnet_is_excluded_and_the_loss_of_the_last_worker_is_announced(
     tmp_path, cluster, add_worker
 ):
     study = write_study(tmp_path, agents=["priority"])
@@ -97,7 +97,9 @@ def test_a_worker_without_mdpnet_gets_no_job_and_the_loss_of_the_last_worker_is_
     workers.append(add_worker())
     cluster.wait_for_workers(2)
     assert run_sweep(study, tmp_path / "out", scheduler=address, say=said.append).ran == 3
-    assert sum("gets no jobs" in text for text in said) == 1
+    (named,) = (text.split()[2] for text in said if "gets no more jobs. It cannot import mdpnet" in text)
+    ports = {one.laddr.port for one in psutil.Process(workers[0].pid).net_connections() if one.status == "LISTEN"}
+    assert int(named.rpartition(":")[2]) in ports
 
     def lose_all(_):
         for process in workers:

@@ -111,31 +111,34 @@ class LocalPool(Workers):
         self._listeners.shutdown()
 
 
-def _portable_task() -> Callable[..., bytes | str]:
+def _portable_task() -> Callable[[bytes], bytes | tuple[str, str]]:
     """Return the function that Dask runs. Being local, it is pickled by value, so it unpickles without mdpnet."""
 
-    def mdpnet_job(software: dict[str, str], packed: bytes | None) -> bytes | str:
-        """Return why this worker cannot run jobs, or else the pickled reply to the job, if one is given."""
+    def mdpnet_job(packed: bytes) -> bytes | tuple[str, str]:
+        """Return the pickled reply to the job, or else this worker's address and why it cannot run the job."""
+        from distributed import get_worker
+
         try:
             from mdpnet_agents.sweeps import isolated_worker, versions
 
-            versions.check_versions(software)
+            versions.check_versions(pickle.loads(packed)[0])
         except ValueError as error:
-            return str(error)
+            return get_worker().address, str(error)
         except Exception as error:
-            return f"It cannot import mdpnet ({error!r}). Install the sweep's mdpnet there, and restart the worker."
-        return pickle.dumps(packed and isolated_worker.perform(packed))
+            cure = "Install the sweep's mdpnet there, and restart the worker."
+            return get_worker().address, f"It cannot import mdpnet ({error!r}). {cure}"
+        return pickle.dumps(isolated_worker.perform(packed))
 
     return mdpnet_job
 
 
 class Cluster(Workers):
-    """The workers of a Dask scheduler. Each is checked when it joins, and one that fails gets no jobs.
+    """The workers of a Dask scheduler. One that lacks a job's software gets no more jobs.
 
     Dask itself moves a lost worker's jobs to the others.
     """
 
-    def __init__(self, address: str, software: dict[str, str], say: Callable[[str], None]) -> None:
+    def __init__(self, address: str, say: Callable[[str], None]) -> None:
         with needing("cluster", "--scheduler"):
             import distributed
         self._dask: Any = distributed
@@ -148,59 +151,40 @@ class Cluster(Workers):
                 f"Cannot reach a Dask scheduler at {checks.shown(address)}: {error}. Start one with `dask scheduler`, "
                 "and give the address that it prints."
             ) from None
-        self._address, self._software, self._say, self._task = address, software, say, _portable_task()
+        self._address, self._say = address, say
         self._threads: dict[str, int] = {}  # Of every worker, by address.
-        self._checks: dict[str, Future[Any]] = {}  # The checks that are under way.
-        self._faults: dict[str, str | None] = {}  # Of the checked workers. None for one that is fit.
-        self._confined: dict[Future[Any], set[str]] = {}  # The jobs that may run only on some workers.
+        self._faults: dict[str, str] = {}  # Of the workers that are excluded.
+        self._confined: dict[Future[Any], list[str]] = {}  # The jobs that may run only on some workers.
         self._polled = -math.inf
 
     def _poll(self) -> None:
-        """Find which workers have joined and left, and start a check on each new one."""
-        before, self._threads = self._threads, self._client.nthreads(callback_timeout=ANSWER_SECONDS)
+        """Find which workers have joined and left."""
+        with self._connected():
+            before, self._threads = self._threads, self._client.nthreads(callback_timeout=ANSWER_SECONDS)
         if not self._threads and (before or self._polled == -math.inf):
             news = "The last worker is gone" if before else "The scheduler has no worker yet"
             self._say(f"{news}. Waiting for one: dask worker {self._address}")
-        elif self._threads and not before:
-            self._say(f"Checking the cluster's {len(self._threads):,} worker{'s' * (len(self._threads) > 1)}.")
-        for address in self._checks.keys() - self._threads.keys():
-            self._checks.pop(address).cancel()
         self._faults = {address: fault for address, fault in self._faults.items() if address in self._threads}
-        for address in self._threads.keys() - self._checks.keys() - self._faults.keys():
-            executor = self._client.get_executor(pure=False, workers=[address])
-            self._checks[address] = executor.submit(self._task, self._software, None)
+        if self._faults and len(self._faults) == len(self._threads):
+            address, fault = min(self._faults.items())
+            raise InputError(f"No worker of the cluster can run this sweep. {address}: {fault} Finished jobs are kept.")
         for future, allowed in self._confined.items():
-            if allowed.isdisjoint(self._threads):
+            if self._threads.keys().isdisjoint(allowed):
                 future.cancel()
         self._polled = time.monotonic()
 
-    def _fit_workers(self) -> set[str]:
-        return {address for address, fault in self._faults.items() if fault is None}
-
     def capacity(self) -> int:
         """Allow more jobs than the workers can start, so that none idles and an adaptive cluster grows."""
-        with self._connected():
-            if time.monotonic() - self._polled > POLL_SECONDS:
-                self._poll()
-            for address in [address for address, check in self._checks.items() if check.done()]:
-                answer = self._checks.pop(address).result()
-                self._faults[address] = answer if isinstance(answer, str) else None
-                if self._faults[address] and (self._checks or self._fit_workers()):
-                    self._say(f"The worker {address} gets no jobs. {answer}")
-        fit = self._fit_workers()
-        if self._threads and not fit and not self._checks:
-            address, fault = min(self._faults.items())
-            raise InputError(f"No worker of the cluster can run this sweep. {address}: {fault} Finished jobs are kept.")
-        return max(2 * sum(self._threads[address] for address in fit), 8) if fit or not self._threads else 0
+        if time.monotonic() - self._polled > POLL_SECONDS:
+            self._poll()
+        return max(2 * sum(self._threads.values()), 8)
 
     def submit(self, packed: bytes, progress: Progress) -> Future[Any]:
-        fit = self._fit_workers()
-        only = sorted(fit) if len(fit) < len(self._threads) else None
+        only = sorted(self._threads.keys() - self._faults.keys()) if self._faults else None
         with self._connected():
-            executor = self._client.get_executor(pure=False, workers=only)
-            future: Future[Any] = executor.submit(self._task, self._software, packed)
+            future: Future[Any] = self._client.get_executor(pure=False, workers=only).submit(_portable_task(), packed)
         if only:
-            self._confined[future] = fit
+            self._confined[future] = only
         return future
 
     def collect(self, future: Future[Any]) -> Reply | None:
@@ -211,11 +195,15 @@ class Cluster(Workers):
                 answer = future.result()
             except self._dask.KilledWorker:
                 return Reply(error=DIED)
-        if isinstance(answer, str):  # The worker took the job before it was checked.
-            self._polled -= POLL_SECONDS
-            return MISPLACED
-        reply: Reply = pickle.loads(answer)
-        return reply
+        if isinstance(answer, bytes):
+            reply: Reply = pickle.loads(answer)
+            return reply
+        address, fault = answer
+        if address not in self._faults:
+            self._faults[address] = fault
+            self._poll()
+            self._say(f"The worker {address} gets no more jobs. {fault}")
+        return MISPLACED
 
     def close(self) -> None:
         with contextlib.suppress(Exception):
@@ -253,8 +241,8 @@ class Placement:
                 raise InputError("--workers sizes the local pool, and --scheduler uses a cluster instead. Choose one.")
             checks.whole("workers", self.workers, 1, 4096)
 
-    def start(self, scratch: Path, software: dict[str, str], say: Callable[[str], None]) -> Workers:
-        """Start the workers, or connect to them. A cluster's must have this software."""
+    def start(self, scratch: Path, say: Callable[[str], None]) -> Workers:
+        """Start the workers, or connect to them."""
         if self.scheduler is not None:
-            return Cluster(self.scheduler, software, say)
+            return Cluster(self.scheduler, say)
         return (Workers if self.workers == 1 else LocalPool)(scratch, self.workers or core_count())

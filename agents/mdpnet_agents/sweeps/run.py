@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import threading
-import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -112,8 +111,6 @@ def _work_through(queue: _JobQueue, workers: Workers, progress: Progress) -> Non
         for _ in range(min(room, len(queue.ready))):
             job = queue.ready.popleft()
             out[workers.submit(queue.pack(job), functools.partial(advance, job.key))] = job
-        if not out:
-            time.sleep(0.2)  # A cluster's workers are still being checked.
         for future in wait(out, timeout=0.2, return_when=FIRST_COMPLETED).done:
             job, reply = out.pop(future), workers.collect(future)
             losses[job.key] += reply is None
@@ -142,8 +139,7 @@ def run_jobs(
     queue = _JobQueue(jobs, folder)
     say(f"Jobs: {queue.total:,}, with {queue.reused:,} done already.")
     if queue.ready:
-        software = {name: version for job in queue.ready for name, version in job.software.items()}
-        with contextlib.closing(placement.start(folder.scratch, software, say)) as workers:
+        with contextlib.closing(placement.start(folder.scratch, say)) as workers:
             _work_through(queue, workers, progress)
     return JobResults(queue.done, queue.errors, queue.reused)
 
