@@ -14,7 +14,7 @@ import numpy as np
 from mdpnet_agents.policies.learners import LEARNERS
 from mdpnet_agents.registry.builtin import AGENTS
 from mdpnet_agents.reports import plotting
-from mdpnet_agents.suite import jobs, list_tasks, report, run_suite
+from mdpnet_agents.suite import list_tasks, report, run_suite, task_jobs
 from mdpnet_agents.suite.results import score_cells, score_columns
 from mdpnet_agents.suite.scoring import charged
 from mdpnet_agents.tasks import TOLERANCE
@@ -36,12 +36,12 @@ class Trials:
 
     def __init__(self, name, task):
         self.name, self.task, self.scores = name, task, {}
-        self.evaluation = jobs.evaluation_of(task, True, seeds=range(max(task.seeds // TUNING_SHARE, 4)))
+        self.evaluation = task_jobs.evaluation_of(task, True, seeds=range(max(task.seeds // TUNING_SHARE, 4)))
 
     def backlog(self, value):
         """The mean ΣQ, plus two standard errors of its difference from the scored runs'. None if it cannot run."""
         value = float(f"{value:.4g}")
-        played = jobs.play(f"{self.name}:{AGENTS[self.name].tradeoff}={value:g}", self.evaluation, workers=None)
+        played = task_jobs.play(f"{self.name}:{AGENTS[self.name].tradeoff}={value:g}", self.evaluation, workers=None)
         if "skipped" in played:
             return None
         runs = {name: np.array(values) for name, values in played["runs"][0].items()}

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mdpnet_agents.sweeps.jobs import definition
+from mdpnet_agents.jobs.packed import definition
 from mdpnet_env import Network, traces
 from mdpnet_env.errors import InputError
 from mdpnet_env.traces import maxima

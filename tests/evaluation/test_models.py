@@ -15,12 +15,12 @@ from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from mdpnet_agents import Contender, evaluate, record
+from mdpnet_agents.jobs.packing import load_policy
 from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry.resolve import one_policy
 from mdpnet_agents.suite import get_task, list_tasks
 from mdpnet_agents.suite.entries import NoPolicyError, policies_for
-from mdpnet_agents.suite.jobs import Planner, evaluation_of, play
-from mdpnet_agents.sweeps.agent_files import load_policy
+from mdpnet_agents.suite.task_jobs import Planner, evaluation_of, play
 from mdpnet_env.errors import InputError
 from mdpnet_env.wrappers import DictObservation, ShapedObservation
 

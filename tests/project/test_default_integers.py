@@ -48,7 +48,7 @@ def imitate_windows(monkeypatch):
     vars(windows).update(vars(np), **{name: narrowing(name) for name in MAKERS.split()})
     for package in (mdpnet_env, mdpnet_agents):
         for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
-            if module.name.rpartition(".")[2] not in ("rl", "cli", "reports", "sweeps", "__main__"):
+            if module.name.rpartition(".")[2] not in ("rl", "cli", "reports", "sweeps", "jobs", "__main__"):
                 importlib.import_module(module.name)
     for name, module in list(sys.modules.items()):
         if name.startswith("mdpnet_") and vars(module).get("np") is np:

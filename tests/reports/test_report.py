@@ -17,9 +17,9 @@ from typer.testing import CliRunner
 from mdpnet_agents import compare, lower_bound
 from mdpnet_agents.cli import app
 from mdpnet_agents.evaluation.comparison import cells
+from mdpnet_agents.jobs import versions
 from mdpnet_agents.reports import markup, plotting
 from mdpnet_agents.reports.sweep.page import write_report
-from mdpnet_agents.sweeps import versions
 from mdpnet_agents.sweeps.run import run_sweep
 from mdpnet_agents.sweeps.summary import read_summary
 from mdpnet_env.errors import InputError

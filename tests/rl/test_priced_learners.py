@@ -19,7 +19,8 @@ from mdpnet_agents.policies.saved import SavedPolicy, read_policy
 from mdpnet_agents.rl import trimming
 from mdpnet_agents.rl.lagrangian import LagrangianTrainer
 from mdpnet_agents.rl.run_plan import on_task
-from mdpnet_agents.suite import get_task, jobs
+from mdpnet_agents.suite import get_task
+from mdpnet_agents.suite.task_jobs import evaluation_of, play
 from mdpnet_agents.tasks import frozen
 from mdpnet_env.errors import InputError
 from mdpnet_env.wrappers import ChannelBelief
@@ -196,5 +197,5 @@ def test_train_prints_the_score_on_its_task(tmp_path, monkeypatch):
 def test_the_example_learns(name, most):
     """Dropping every packet would cost 0.4 and 0.35."""
     example, task = runpy.run_path(str(ROOT / "examples" / "constrained_ppo.py")), get_task(name)
-    (runs,) = jobs.play(example["train"](task, 250_000, 0), jobs.evaluation_of(task, True, 3000, range(8)))["runs"]
+    (runs,) = play(example["train"](task, 250_000, 0), evaluation_of(task, True, 3000, range(8)))["runs"]
     assert np.mean(runs["adjusted_penalty"]) < most

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mdpnet_agents.sweeps import module_files
+from mdpnet_agents.jobs import module_files
 from mdpnet_agents.sweeps.grid import read_grid
 from mdpnet_env import Network
 from mdpnet_env.errors import InputError

@@ -15,12 +15,13 @@ from typer.testing import CliRunner
 
 from mdpnet_agents import evaluate, rl
 from mdpnet_agents.cli import app
+from mdpnet_agents.jobs import versions, worker
+from mdpnet_agents.jobs.executors import Placement
+from mdpnet_agents.jobs.run import run_jobs
+from mdpnet_agents.jobs.store import JobFolder
 from mdpnet_agents.policies.shipped import HOME
-from mdpnet_agents.sweeps import versions, worker
-from mdpnet_agents.sweeps.executors import Placement
 from mdpnet_agents.sweeps.grid import read_grid
-from mdpnet_agents.sweeps.run import run_jobs, run_sweep
-from mdpnet_agents.sweeps.store import SweepFolder
+from mdpnet_agents.sweeps.run import run_sweep
 from mdpnet_agents.sweeps.summary import read_summary
 from mdpnet_env import Network
 from mdpnet_env.errors import InputError
@@ -123,7 +124,7 @@ def test_a_changed_input_is_never_reused(study, name, old, new, redone):
 
 @pytest.mark.parametrize("changed", ["mdpnet source", "scipy"])
 def test_other_software_voids_results_and_is_refused_on_a_worker(study, monkeypatch, changed):
-    packed, real = worker.pack(next(read_grid(study).runs())), versions.version_of
+    packed, real = worker.pack(next(read_grid(study).runs()), {}), versions.version_of
     monkeypatch.setattr(versions, "version_of", lambda name: "0" if name == changed else real(name))
     assert sweep(study).reused == 0
     assert f"The worker's {changed} is 0" in worker.perform(packed).error
@@ -144,7 +145,7 @@ def test_the_digest_of_source_follows_content_and_not_line_ends(tmp_path):
     [
         ("mdpnet_env/network/slot.py", True),
         ("mdpnet_env/network/presets/paper.toml", True),
-        ("mdpnet_agents/sweeps/worker.py", True),
+        ("mdpnet_agents/jobs/worker.py", True),
         ("mdpnet_agents/evaluation/metrics.py", True),
         ("mdpnet_agents/rl/training.py", True),
         ("mdpnet_agents/policies/weights/paper/ppo/weights.npz", True),
@@ -204,7 +205,7 @@ def test_an_installed_module_is_hashed_and_must_match_on_the_worker(tmp_path, mo
     module.write_text("def act(_): return 2")
     monkeypatch.syspath_prepend(module.parent)
     study = write_study(tmp_path / "study", networks=["paper"], agents=["installed_agent:act"], seeds=[1])
-    packed = worker.pack(next(read_grid(study).runs()))
+    packed = worker.pack(next(read_grid(study).runs()), {})
     for action, source in ((2, "def act(_): return 2"), (4, "def act(seen): return 4")):
         module.write_text(source)
         assert sweep(study).ran == 1
@@ -260,7 +261,7 @@ def test_training_is_a_job_and_its_weights_are_inputs(tmp_path):
     with np.load(direct / "weights.npz") as weights:
         np.savez(direct / "weights.npz", **{name: -array for name, array in weights.items()})
     other = {name: (direct / name).read_bytes() for name in ("policy.json", "weights.npz")}
-    SweepFolder(tmp_path / "out").save(folder.name, {}, other)  # As if another machine had trained it again.
+    JobFolder(tmp_path / "out").save(folder.name, {}, other)  # As if another machine had trained it again.
     assert sweep(study).ran == 2
     assert table(study).reward[0] == table(study).reward[1] != rows.reward[0]
 
@@ -293,21 +294,21 @@ def test_a_network_may_be_written_in_the_study(study):
 @dataclass(frozen=True)
 class Reciprocal:
     number: int
-    needs_own_process = False
+    needs_own_process, training = False, None
     software = property(lambda _: {})
     key = property(lambda self: f"reciprocal-{self.number}")
 
-    def perform(self, scratch):
+    def perform(self, site):
         return worker.Reply({"value": 1 / self.number})
 
 
 def test_any_kind_of_job_is_run_stored_and_reused(tmp_path):
-    folder = SweepFolder(tmp_path)
+    folder = JobFolder(tmp_path)
     with folder.held(print):
         run_jobs([Reciprocal(2)], folder, Placement(1), print, print)
         results = run_jobs(map(Reciprocal, (0, 2, 4, 4)), folder, Placement(1), print, print)
     assert {key: one["value"] for key, one in results.done.items()} == {"reciprocal-2": 0.5, "reciprocal-4": 0.25}
-    assert results.reused == 1 and "ZeroDivisionError" in results.errors["reciprocal-0"]
+    assert results.reused == {"reciprocal-2"} and "ZeroDivisionError" in results.errors["reciprocal-0"]
 
 
 DRAWING = """

@@ -9,15 +9,15 @@ from typing import Any
 
 from mdpnet_agents.evaluation.caller import agent_seed
 from mdpnet_agents.evaluation.protocol import named
+from mdpnet_agents.jobs.executors import Placement
+from mdpnet_agents.jobs.run import run_jobs
+from mdpnet_agents.jobs.store import JobFolder
+from mdpnet_agents.jobs.worker import explain
 from mdpnet_agents.registry import builtin
-from mdpnet_agents.suite import jobs, report, results
+from mdpnet_agents.suite import report, results
 from mdpnet_agents.suite.entries import NoPolicyError
-from mdpnet_agents.suite.jobs import TaskJob
 from mdpnet_agents.suite.results import AgentResult, Played, SuiteResult, score_agent
-from mdpnet_agents.sweeps.executors import Placement
-from mdpnet_agents.sweeps.run import run_jobs
-from mdpnet_agents.sweeps.store import SweepFolder
-from mdpnet_agents.sweeps.worker import explain
+from mdpnet_agents.suite.task_jobs import Planner, TaskJob, evaluation_of, play
 from mdpnet_agents.tasks import Task, TaskSet, chosen_tasks, set_of
 from mdpnet_agents.utils import generators
 from mdpnet_agents.utils.progress import Progress, part_of, reporting
@@ -62,7 +62,7 @@ def _check_nothing_is_lost(path: Path, tasks: list[Task]) -> None:
 class _Entry:
     """One agent on one task: its planned policies, or why there are none."""
 
-    def __init__(self, agent: Any, task: Task, planner: jobs.Planner) -> None:
+    def __init__(self, agent: Any, task: Task, planner: Planner) -> None:
         self.task, self.deterministic, self.policies = task, planner.deterministic, []
         self.skipped: str | None = None
         self.errors: list[str] = []
@@ -77,10 +77,10 @@ class _Entry:
         self.replies: dict[int, Mapping[str, Any]] = {}
 
     def play_here(self, index: int, workers: int | None, progress: Progress) -> None:
-        evaluation = jobs.evaluation_of(self.task, self.deterministic)
+        evaluation = evaluation_of(self.task, self.deterministic)
         try:
             with generators.seeded(agent_seed(evaluation.seeds[0])):
-                self.replies[index] = jobs.play(self.policies[index], evaluation, workers, progress)
+                self.replies[index] = play(self.policies[index], evaluation, workers, progress)
         except (Exception, SystemExit) as error:
             self.errors.append(explain(error))
 
@@ -99,7 +99,7 @@ class _Entry:
 
 
 def _play(
-    entries: list[_Entry], folder: SweepFolder, placement: Placement, progress: Progress, say: Callable[[str], None]
+    entries: list[_Entry], folder: JobFolder, placement: Placement, progress: Progress, say: Callable[[str], None]
 ) -> tuple[int, int]:
     """Fill in the entries' replies and errors. Returns how many policies were played, and how many were reused."""
     planned = [(entry, *one) for entry in entries for one in enumerate(entry.policies)]
@@ -118,7 +118,7 @@ def _play(
                 reply["skipped"] = f"{policy.given}: {reply['skipped']}"
         else:
             entry.errors.append(outcome.errors[policy.key])
-    return total - outcome.reused, outcome.reused
+    return total - len(outcome.reused), len(outcome.reused)
 
 
 def _scored(
@@ -182,10 +182,10 @@ def run_suite(
             _check_nothing_is_lost(path, chosen)
         stored += _stored_rows(label, rows[label], path, chosen, [*rows, *(row.name for row in stored)])
     with contextlib.ExitStack() as stack:
-        folder = SweepFolder(Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out))
+        folder = JobFolder(Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out))
         report.check_folder(folder.root)
         tell = stack.enter_context(reporting(progress, "Scoring"))
-        planner = jobs.Planner(deterministic, [files] if isinstance(files, str) else files, scheduler is not None)
+        planner = Planner(deterministic, [files] if isinstance(files, str) else files, scheduler is not None)
         entries = {
             label: [_Entry(agent, task, planner) for task in chosen]
             for label, agent in rows.items()

@@ -1,1 +1,1 @@
-"""Runs a study's grid of jobs, locally or on a cluster, and stores the results."""
+"""Expands a study into jobs, and summarises their results."""

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mdpnet_agents.jobs.packed import PackedAgent
+from mdpnet_agents.jobs.packing import load_network, pack_agent
+from mdpnet_agents.jobs.versions import versions
 from mdpnet_agents.policies.learners import LEARNERS, checked_settings
 from mdpnet_agents.registry.names import spelled
-from mdpnet_agents.sweeps.agent_files import load_network, load_policy
-from mdpnet_agents.sweeps.jobs import HashedNetwork, PackedAgent, RunJob, TrainingJob
 from mdpnet_agents.sweeps.study_file import NetworkEntry, Study, TrainEntry, checked_study, combinations
-from mdpnet_agents.sweeps.versions import versions
+from mdpnet_agents.sweeps.study_jobs import HashedNetwork, RunJob, TrainingJob
 from mdpnet_agents.utils.files import errors_at
 from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.errors import InputError
@@ -105,7 +106,7 @@ def _agent_rows(study: Study, folder: Path, network: str, packed: dict[str, Pack
     def pack(name: str, options: dict[str, Any], files: Sequence[str]) -> PackedAgent:
         arguments = filled(name), {key: filled(value) for key, value in options.items()}, list(map(filled, files))
         if (key := repr(arguments)) not in packed:
-            packed[key] = load_policy(*arguments, folder)
+            packed[key] = pack_agent(*arguments, folder)
         return packed[key]
 
     rows = []
@@ -115,7 +116,7 @@ def _agent_rows(study: Study, folder: Path, network: str, packed: dict[str, Pack
             for options in combinations(entry.axes):
                 # A name stands for the options that have one value.
                 shown = {key: value for key, value in options.items() if not entry.name or len(entry.axes[key]) > 1}
-                label = family + (",:"[":" not in family] + spelled(shown, ",") if shown else "")
+                label = family + (("," if ":" in family else ":") + spelled(shown, ",") if shown else "")
                 loaded = [pack(one, options, entry.files) for one in entry.agent]
                 rows.append(StudyRow(label, family, options, loaded))
     return rows

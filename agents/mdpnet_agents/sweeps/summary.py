@@ -13,10 +13,11 @@ from pydantic import BaseModel, ValidationError
 from mdpnet_agents.evaluation import result as results
 from mdpnet_agents.evaluation.comparison import Comparison, rank
 from mdpnet_agents.evaluation.result import Result
+from mdpnet_agents.jobs.packed import definition
+from mdpnet_agents.jobs.store import RESULTS, SUMMARY, read_checked
+from mdpnet_agents.jobs.versions import version_of
 from mdpnet_agents.sweeps.grid import StudyGrid, StudyRow, StudyTable
-from mdpnet_agents.sweeps.jobs import TrainingJob, definition
-from mdpnet_agents.sweeps.store import RESULTS, SUMMARY, read_checked
-from mdpnet_agents.sweeps.versions import version_of
+from mdpnet_agents.sweeps.study_jobs import TrainingJob
 from mdpnet_agents.utils import tables
 from mdpnet_env.errors import InputError, MissingFileError
 

@@ -1,9 +1,11 @@
-"""The software that a result depends on, as versions and digests of source."""
+"""Digests of what a result depends on: data, files, and the versions and source of software."""
 
 import functools
 import hashlib
+import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from mdpnet_agents.utils import libraries
 from mdpnet_env import errors
@@ -12,6 +14,14 @@ from mdpnet_env.errors import InputError, MissingExtraError
 PACKAGES = (Path(errors.__file__).parent, Path(__file__).parents[1])
 _ABSENT = "not installed"
 _TEXT = (".py", ".toml", ".json")
+
+
+def digest_of(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True, allow_nan=False).encode()).hexdigest()
+
+
+def file_digests(files: Mapping[str, bytes]) -> dict[str, str]:
+    return {name: hashlib.sha256(data).hexdigest() for name, data in sorted(files.items())}
 
 
 def digest_of_tree(root: Path, paths: Iterable[Path]) -> str:
@@ -42,7 +52,7 @@ def versions(rl: bool) -> dict[str, str]:
     """Return the versions that a job depends on, with those of the `rl` extra if it uses that."""
     if rl and any(version_of(name) == _ABSENT for name in libraries.RL):
         raise MissingExtraError.of("rl", "A study that trains, or that names a .zip,")
-    return {name: version_of(name) for name in ("mdpnet source", *libraries.BASE, *sorted(libraries.RL) * rl)}
+    return {name: version_of(name) for name in ("mdpnet source", *libraries.BASE, *(libraries.RL if rl else ()))}
 
 
 def check_versions(wanted: Mapping[str, str]) -> None:

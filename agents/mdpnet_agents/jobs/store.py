@@ -1,4 +1,4 @@
-"""A sweep's folder: a file for each finished job, and trained policies.
+"""The folder of a sweep or of the suite: a file for each finished job, and trained policies.
 
 `jobs/KEY.json` and `sweep.json` carry a checksum: `{"mdpnet_sweep": format, "sha256": digest, "content": ...}`.
 """
@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from mdpnet_agents.sweeps.jobs import digest_of, file_digests
+from mdpnet_agents.jobs.versions import digest_of, file_digests
 from mdpnet_agents.utils import files
 from mdpnet_env.errors import InputError
 from mdpnet_env.utils import config_files
@@ -38,8 +38,8 @@ def read_checked(path: Path) -> Any:
     raise InputError(f"{path} has format {version}, and this mdpnet reads up to {FORMAT}. Update mdpnet.")
 
 
-class SweepFolder:
-    """The `--out` folder of a sweep."""
+class JobFolder:
+    """The `--out` folder of a sweep or of the suite."""
 
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
-from mdpnet_agents.sweeps import worker
+from mdpnet_agents.jobs import worker
 
 
 def perform(packed: bytes) -> worker.Reply:

@@ -2,18 +2,16 @@
 
 import pickle
 import traceback
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
-from mdpnet_agents.sweeps import versions
+from mdpnet_agents.jobs import versions
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.errors import InputError
 
 ATTEMPTS = 2  # For a job whose process dies under it.
 DIED = "The worker died each time it ran this job. It may have run out of memory, or the agent may crash Python."
-JOB_PROGRESS: ContextVar[Progress | None] = ContextVar("JOB_PROGRESS", default=None)  # For the running job to call.
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,15 @@ class Reply:
     error: str | None = None
 
 
-class SweepJob(Protocol):
+class Site(NamedTuple):
+    """What a job is given where it runs."""
+
+    scratch: Path | None  # For temporary folders.
+    progress: Progress | None
+    trained: dict[str, bytes]  # The files that its `training` made.
+
+
+class Job(Protocol):
     """A picklable piece of work that carries all its inputs, and whose result depends on nothing else."""
 
     @property
@@ -40,13 +46,17 @@ class SweepJob(Protocol):
     def needs_own_process(self) -> bool:
         """Whether the job uses the working folder, imports or the global random generators."""
 
-    def perform(self, scratch: Path | None) -> Reply:
-        """Do the work, with any temporary folder under `scratch`. The result must be plain JSON data."""
+    @property
+    def training(self) -> "Job | None":
+        """The job that must end first, because this one plays the policy that it makes."""
+
+    def perform(self, site: Site) -> Reply:
+        """Do the work. The result must be plain JSON data."""
 
 
-def pack(job: SweepJob) -> bytes:
-    """Pickle (software, needs own process, job). The job is pickled apart, for a worker whose software matches."""
-    return pickle.dumps((job.software, job.needs_own_process, pickle.dumps(job)))
+def pack(job: Job, trained: dict[str, bytes]) -> bytes:
+    """Pickle (software, needs own process, the rest). The rest is pickled apart, to open where the software fits."""
+    return pickle.dumps((job.software, job.needs_own_process, pickle.dumps((job, trained))))
 
 
 def explain(error: BaseException) -> str:
@@ -55,16 +65,15 @@ def explain(error: BaseException) -> str:
     frame = traceback.extract_tb(error.__traceback__)[-1]
     text = f"{type(error).__name__}: {error} ({Path(frame.filename).name}, line {frame.lineno})"
     hint = ". List the files that the agent needs under its key files, or the suite's --files."
-    return text + hint * isinstance(error, FileNotFoundError)
+    return text + hint if isinstance(error, FileNotFoundError) else text
 
 
 def perform(packed: bytes, scratch: Path | None = None, progress: Progress | None = None) -> Reply:
     """Do a packed job. Whatever goes wrong in it comes back as text. Temporary folders go under `scratch`."""
-    JOB_PROGRESS.set(progress)
     try:
         wanted, _, body = pickle.loads(packed)
         versions.check_versions(wanted)
-        job: SweepJob = pickle.loads(body)
-        return job.perform(scratch)
+        job, trained = pickle.loads(body)
+        return cast(Job, job).perform(Site(scratch, progress, trained))
     except (Exception, SystemExit) as error:
         return Reply(error=explain(error)[:2000].encode(errors="replace").decode())

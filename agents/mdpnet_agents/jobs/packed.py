@@ -1,43 +1,31 @@
-"""A study's two kinds of job, and the packed agents that they carry.
-
-Each job carries all that it needs, and its key is a digest of all that determines its result.
-"""
+"""An agent with all that it needs, as a job carries it to a worker."""
 
 import contextlib
-import dataclasses
 import functools
-import hashlib
 import importlib
-import json
 import re
 import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mdpnet_agents import rl
 from mdpnet_agents.evaluation.caller import agent_seed
-from mdpnet_agents.evaluation.protocol import Evaluation
-from mdpnet_agents.evaluation.result import jsonable
+from mdpnet_agents.jobs import module_files
+from mdpnet_agents.jobs.versions import digest_of, file_digests
 from mdpnet_agents.planning.problem import Problem
-from mdpnet_agents.policies.saved import METADATA, WEIGHTS
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.contender import Contender
 from mdpnet_agents.registry.resolve import policies_of
-from mdpnet_agents.sweeps import module_files
-from mdpnet_agents.sweeps.worker import Reply
 from mdpnet_agents.utils import generators
 from mdpnet_env.core.dynamics import needs_multi
 from mdpnet_env.errors import InputError
 from mdpnet_env.network import Network
 from mdpnet_env.network.sources import Trace
-from mdpnet_env.network.spec import fingerprint
 
-JOB_FORMAT = 1
 TRAINED = "policy"  # The name of a trained policy's folder among a job's files.
 
 _WARNINGS = threading.Lock()  # They are caught for the whole process, and a Dask worker has several threads.
@@ -54,14 +42,6 @@ def own_warnings() -> Iterator[list[str]]:
     texts += dict.fromkeys(re.sub(f"^{TRAINED} ", "It ", str(one.message)) for one in own)
 
 
-def digest_of(data: Any) -> str:
-    return hashlib.sha256(json.dumps(data, sort_keys=True, allow_nan=False).encode()).hexdigest()
-
-
-def file_digests(files: Mapping[str, bytes]) -> dict[str, str]:
-    return {name: hashlib.sha256(data).hexdigest() for name, data in sorted(files.items())}
-
-
 def definition(network: Network) -> dict[str, Any]:
     """Return the network's keys, with each trace as its file's name and the digest of its counts."""
     table = network.to_dict()
@@ -72,17 +52,6 @@ def definition(network: Network) -> dict[str, Any]:
                     origin = {name: Path(value).name if name == "trace" else value for name, value in trace.origin}
                     keys[key] = {**origin, "slots": len(trace.counts), "sha256": trace.digest}
     return table
-
-
-@dataclass(frozen=True, eq=False)
-class HashedNetwork:
-    """A network, with its digest worked out once for all the jobs on it."""
-
-    network: Network
-
-    @functools.cached_property
-    def digest(self) -> str:
-        return digest_of([fingerprint(self.network), definition(self.network)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,69 +133,3 @@ class PackedAgent:
         if len(found) > 1:
             raise InputError(f"{self.name} holds {len(found)} policies. List them in the study, as agent = [...].")
         return found[0]
-
-
-@dataclass(frozen=True, eq=False)
-class TrainingJob:
-    """Trains one policy."""
-
-    hashed: HashedNetwork
-    algorithm: str
-    arguments: dict[str, Any]  # `rl.train`'s V, seed, steps and settings.
-    software: dict[str, str]
-    needs_own_process = True
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {"train": self.algorithm, **self.arguments}
-
-    @functools.cached_property
-    def key(self) -> str:
-        return digest_of([JOB_FORMAT, self.hashed.digest, self.settings, self.software])[:32]
-
-    def perform(self, scratch: Path | None) -> Reply:
-        with tempfile.TemporaryDirectory(prefix="mdpnet-", dir=scratch) as folder:
-            out = rl.train(self.algorithm, self.hashed.network, out=Path(folder) / TRAINED, **self.arguments)
-            return Reply(files={name: (out / name).read_bytes() for name in (METADATA, WEIGHTS)})
-
-
-@dataclass(frozen=True, eq=False)
-class RunJob:
-    """Scores one policy on one seed."""
-
-    hashed: HashedNetwork
-    policy: PackedAgent | TrainingJob
-    V: float
-    slots: int
-    seed: int
-    deterministic: bool
-
-    @property
-    def software(self) -> dict[str, str]:
-        return self.policy.software
-
-    @functools.cached_property
-    def key(self) -> str:
-        facts = [self.hashed.digest, self.policy.key, self.V, self.slots, self.seed, self.deterministic]
-        return digest_of([JOB_FORMAT, *facts])[:32]
-
-    @property
-    def needs_own_process(self) -> bool:
-        return not (isinstance(self.policy, PackedAgent) and self.policy.built_in)
-
-    def with_trained(self, files: Mapping[str, bytes]) -> "RunJob":
-        """Return the job to send to a worker, once its training job has produced these files."""
-        named = {f"{TRAINED}/{name}": data for name, data in files.items()}
-        return dataclasses.replace(self, policy=PackedAgent(f"./{TRAINED}", self.software, named))
-
-    def perform(self, scratch: Path | None) -> Reply:
-        assert isinstance(self.policy, PackedAgent)
-        evaluation = Evaluation.checked(self.hashed.network, self.V, self.slots, [self.seed], self.deterministic)
-        with self.policy.unpacked(scratch):
-            with own_warnings() as warned:
-                policy = self.policy.load(evaluation.problem, self.V)
-            with self.policy.seeded(self.seed):
-                metrics, _ = evaluation.play([[policy]], workers=1)[0][0][0]
-        names = ("optimum", "feasible", "notes", "bound", "bound_method")
-        facts = {name: getattr(evaluation.reference, name) for name in names}
-        return Reply(jsonable({"figures": metrics, "warnings": warned, **facts}))

@@ -7,7 +7,7 @@ import os
 import sys
 from pathlib import Path
 
-from mdpnet_agents.sweeps.versions import digest_of_tree
+from mdpnet_agents.jobs.versions import digest_of_tree
 
 
 def locate(module: str, folder: Path) -> Path | None:

@@ -1,4 +1,4 @@
-"""Packs each agent that a study names with every file it uses, so that it can be sent to a worker."""
+"""Packs a named agent with every file it uses, so that it can be sent to a worker."""
 
 import dataclasses
 import os
@@ -8,14 +8,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from mdpnet_agents.jobs import module_files
+from mdpnet_agents.jobs.packed import TRAINED, PackedAgent
+from mdpnet_agents.jobs.versions import versions
 from mdpnet_agents.policies.saved import METADATA, WEIGHTS
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.locate import locate, wrappers_name
 from mdpnet_agents.registry.names import spelled
 from mdpnet_agents.registry.vec_wrappers import statistics_beside
-from mdpnet_agents.sweeps import module_files
-from mdpnet_agents.sweeps.jobs import TRAINED, PackedAgent
-from mdpnet_agents.sweeps.versions import versions
 from mdpnet_env.errors import InputError, MissingFileError, TooLargeError
 from mdpnet_env.network import PRESETS, Network
 from mdpnet_env.utils import checks, config_files
@@ -132,7 +132,7 @@ def acting_files(training: Path) -> dict[str, Path]:
     return {name: training / name for name in (METADATA, WEIGHTS)}
 
 
-def load_policy(name: str, options: dict[str, Any], files: Sequence[str], folder: Path) -> PackedAgent:
+def pack_agent(name: str, options: dict[str, Any], files: Sequence[str], folder: Path) -> PackedAgent:
     """Pack the agent of this name. Paths start at the study's folder."""
     (kind, path, own), extra = locate(name, folder), _listed(files, folder)
     if kind == "zip":
@@ -143,7 +143,7 @@ def load_policy(name: str, options: dict[str, Any], files: Sequence[str], folder
         return _built_in(name, options, folder)
     options = _merged(own, options)
     if unknown := options.keys() - ({"stability_backlog"} if kind == "folder" else set()):
-        but = " but stability_backlog" * (kind == "folder")
+        but = " but stability_backlog" if kind == "folder" else ""
         raise InputError(f"unknown key {checks.shown(min(unknown))}: {checks.shown(name)} takes no options{but}.")
     if kind == "import":
         return _imported(name, extra, folder)

@@ -16,8 +16,8 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from mdpnet_agents.sweeps import isolated_worker
-from mdpnet_agents.sweeps.worker import DIED, Reply, perform
+from mdpnet_agents.jobs import isolated_worker
+from mdpnet_agents.jobs.worker import DIED, Reply, perform
 from mdpnet_agents.utils.extras import needing
 from mdpnet_agents.utils.progress import Progress, core_count
 from mdpnet_env.errors import InputError
@@ -119,7 +119,7 @@ def _portable_task() -> Callable[[bytes], bytes | tuple[str, str]]:
         from distributed import get_worker
 
         try:
-            from mdpnet_agents.sweeps import isolated_worker, versions
+            from mdpnet_agents.jobs import isolated_worker, versions
 
             versions.check_versions(pickle.loads(packed)[0])
         except ValueError as error:

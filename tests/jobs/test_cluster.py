@@ -9,7 +9,7 @@ import psutil
 import pytest
 from distributed import LocalCluster
 
-from mdpnet_agents.sweeps import executors
+from mdpnet_agents.jobs import executors
 from mdpnet_agents.sweeps.run import run_sweep
 from mdpnet_env.errors import InputError
 from support.studies import JOBS, has_ended, until, write_study

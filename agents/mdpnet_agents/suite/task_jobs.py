@@ -1,4 +1,4 @@
-"""Plays one policy on one task, here or as a job of the sweep machinery."""
+"""Plays one policy on one task, here or as a job."""
 
 import contextlib
 import dataclasses
@@ -14,13 +14,14 @@ import numpy as np
 
 from mdpnet_agents.evaluation.metrics import Reference
 from mdpnet_agents.evaluation.protocol import Evaluation, fallback_notes, seed_list
+from mdpnet_agents.jobs import module_files, packing, worker
+from mdpnet_agents.jobs.packed import PackedAgent, own_warnings
+from mdpnet_agents.jobs.versions import digest_of
 from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry.resolve import policies_of
 from mdpnet_agents.suite.entries import kind_of, policies_for
 from mdpnet_agents.suite.opened_files import files_read
 from mdpnet_agents.suite.scoring import BY_LIMIT, NUMBERS
-from mdpnet_agents.sweeps import agent_files, module_files, worker
-from mdpnet_agents.sweeps.jobs import PackedAgent, digest_of, own_warnings
 from mdpnet_agents.tasks import Task
 from mdpnet_agents.utils import generators
 from mdpnet_agents.utils.progress import Progress
@@ -78,6 +79,7 @@ class TaskJob:
     index: int = 0
     trial: str = ""
     home: Path | None = None  # The user's folder to run in. Without it the packed files are used.
+    training = None
 
     @property
     def software(self) -> dict[str, str]:
@@ -105,16 +107,16 @@ class TaskJob:
             else:
                 yield self.agent.name if self.agent.model is None else self.agent.load(evaluation.problem, evaluation.V)
 
-    def perform(self, scratch: Path | None) -> worker.Reply:
+    def perform(self, site: worker.Site) -> worker.Reply:
         evaluation, differs = evaluation_of(self.task, self.deterministic), False
         if self.agent.module and self.home is None:
             try:
-                with self._policy(evaluation, scratch) as policy:
+                with self._policy(evaluation, site.scratch) as policy:
                     differs = _trial(policy, self.task, self.deterministic) != self.trial
             except Exception as error:  # It passed the same trial in the user's folder.
                 return worker.Reply(error=f"{error!r}. {_TRAVEL}")
-        with self._policy(evaluation, scratch) as policy, self.agent.seeded(evaluation.seeds[0]):
-            result = play(policy, evaluation, progress=worker.JOB_PROGRESS.get())
+        with self._policy(evaluation, site.scratch) as policy, self.agent.seeded(evaluation.seeds[0]):
+            result = play(policy, evaluation, progress=site.progress)
         if differs:
             note = f"It played a trial differently on the worker, so this may be another policy's score. {_TRAVEL}"
             result["notes"] = [*result.get("notes", []), note]
@@ -143,7 +145,7 @@ class Planner:
 
     def _module_jobs(self, name: str, task: Task) -> list[TaskJob]:
         here = Path.cwd()
-        agent = agent_files.load_policy(name, {}, self.files, here)
+        agent = packing.pack_agent(name, {}, self.files, here)
         with agent.imported_afresh(here), files_read() as read:
             trials = [_trial(policy, task, self.deterministic) for policy in policies_for(name, task)]
         modules = self._modules.setdefault(name, set())
@@ -152,7 +154,7 @@ class Planner:
         if self.travels:  # A file may be named from the working folder, or from the module's own.
             roots = here, (module_files.locate(str(agent.module), here) or here / name).parent
             pairs = ((path, root) for root in roots for path in read | modules if path.is_relative_to(root))
-            found = agent_files.read_files({path.relative_to(root).as_posix(): path for path, root in pairs})
+            found = packing.read_files({path.relative_to(root).as_posix(): path for path, root in pairs})
             agent = dataclasses.replace(agent, files=found | agent.files)
         home = None if self.travels else here
         return [TaskJob(task, agent, self.deterministic, name, identity, *one, home) for one in enumerate(trials)]
@@ -167,7 +169,7 @@ class Planner:
         for policy in policies_for(agent, task):
             if isinstance(policy, str | os.PathLike):
                 name = policy if isinstance(policy, str) else os.path.abspath(policy)
-                packed = agent_files.load_policy(name, {}, (), Path.cwd())
+                packed = packing.pack_agent(name, {}, (), Path.cwd())
                 policy = TaskJob(task, packed, self.deterministic, os.fspath(policy), packed.key)
             planned.append(policy)
         return planned
