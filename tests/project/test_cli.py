@@ -192,11 +192,10 @@ def test_frontier_has_curves_points_and_the_optimum(mdpnet, tmp_path):
     assert np.asarray(Image.open(tmp_path / "frontier.png")).std() > 10
 
 
-@pytest.mark.parametrize(("line", "name"), [("frontier --out lte.png", "lte.csv"), ("reproduce --out .", "drops.csv")])
-def test_a_figures_data_never_overwrites_the_users_file(mdpnet, tmp_path, line, name):
-    (tmp_path / name).write_text("packets\n1\n")
-    assert f"would overwrite {name}" in mdpnet(line, code=2)
-    assert (tmp_path / name).read_text() == "packets\n1\n"
+def test_a_figures_data_never_overwrites_the_users_file(mdpnet, tmp_path):
+    (tmp_path / "lte.csv").write_text("packets\n1\n")
+    mdpnet("frontier max-weight --slots 50 --seeds 2 --budgets 0 --out lte.png")
+    assert (tmp_path / "lte.old-1.csv").read_text() == "packets\n1\n"
 
 
 def test_ranks_follow_the_mean_within_a_budget_however_noisy_a_row_is():

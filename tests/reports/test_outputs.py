@@ -1,19 +1,17 @@
-"""What the commands that draw and report write, and what they refuse to overwrite."""
+"""What the commands that draw and report write, and what they never overwrite."""
 
 import json
 import shutil
 import tomllib
 
 import pytest
-from matplotlib.figure import Figure
 
 import mdpnet_agents
 import mdpnet_env
-from mdpnet_agents import evaluate, lower_bound
+from mdpnet_agents import cli, evaluate, lower_bound
 from mdpnet_agents.cli import options
-from mdpnet_agents.reports import plotting
+from mdpnet_agents.utils import files
 from mdpnet_env.core.dynamics import DEFAULT_V
-from mdpnet_env.errors import InputError
 from support import FIXTURES, ROOT
 from support.studies import UNSEEN, write_study
 
@@ -29,41 +27,51 @@ LARGE = {
 
 
 @pytest.mark.parametrize(
-    ("line", "name"),
-    [
-        *((REPORT, name) for name in ("report.html", "table.md", "table.tex")),
-        *(("reproduce --out .", name) for name in ("numbers.md", "drops.png", "trace-V100.pdf", "backlog.csv")),
-        *((FRONTIER, name) for name in ("frontier.png", "frontier.csv")),
-    ],
+    ("line", "names"),
+    [(REPORT, ("report.html", "table.md", "table.tex")), (FRONTIER, ("frontier.png", "frontier.csv"))],
 )
-def test_a_file_that_the_user_did_not_name_is_never_overwritten(mdpnet, tmp_path, line, name):
-    if name.endswith((".png", ".pdf")):
-        Figure().savefig(tmp_path / name)
-    else:
-        (tmp_path / name).write_text("## Mine\n\n| agent | verdict |\n")
-    mine = (tmp_path / name).read_bytes()
-    assert f"would overwrite {name}" in mdpnet(line, code=2)
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == [mine]
+def test_a_file_that_the_user_did_not_name_is_moved_aside(mdpnet, tmp_path, monkeypatch, line, names):
+    for name in names:
+        (tmp_path / name).write_text(f"my {name}")
+    caught = []
+    monkeypatch.setattr(cli, "_show_warning", lambda message, *_: caught.append(str(message)))
+    mdpnet(line)
+    for name, warning in zip(names, caught, strict=True):
+        aside = name.replace(".", ".old-1.")
+        assert aside in warning and (tmp_path / aside).read_text() == f"my {name}"
+        assert (tmp_path / name).stat().st_size > 100
 
 
 def test_our_own_output_and_a_named_file_are_replaced(mdpnet, tmp_path):
     (tmp_path / "frontier.png").write_text("mine")
-    for line in (f"{FRONTIER} --out frontier.png", FRONTIER, REPORT, REPORT):
+    for line in (f"{FRONTIER} --out frontier.png", f"{FRONTIER} --V 5"):
         mdpnet(line)
-    (tmp_path / "frontier.csv").unlink()
-    mdpnet(FRONTIER)
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {"frontier.png", "frontier.csv"}
 
 
-def test_the_output_of_the_first_release_is_replaced(mdpnet, tmp_path):
-    """The fixture holds the first bytes of that release's text files, and blank pictures saved by its code."""
+@pytest.mark.parametrize("manifest", [None, "", "[1]", '{"a.txt": null}'])
+def test_an_edited_or_unlisted_output_is_kept_beside_those_kept_before(tmp_path, manifest):
+    files.write_output(path := tmp_path / "a.txt", b"first")
+    (tmp_path / "a.old-1.txt").write_text("kept")
+    if manifest is None:
+        path.write_text("edited")
+    else:
+        (tmp_path / files.MANIFEST).write_text(manifest)
+    with pytest.warns(UserWarning, match=r"now a\.old-2\.txt"):
+        files.write_output(path, b"second")
+    files.write_output(path, b"third")
+    assert [one.read_text() for one in sorted(tmp_path.glob("a*"))] == [
+        "kept",
+        "edited" if manifest is None else "first",
+        "third",
+    ]
+
+
+def test_a_folder_of_the_first_release_is_rewritten_and_loses_nothing(mdpnet, tmp_path):
     shutil.copytree(FIXTURES / "outputs-1", tmp_path, dirs_exist_ok=True)
-    data, header, pictures = tmp_path / "drops.csv", b"agent,V,", [tmp_path / "drops.png", tmp_path / "drops.pdf"]
-    plotting.check_figure(data, header, *pictures)
-    for picture in pictures:
-        Figure().savefig(picture, dpi=300)
-        with pytest.raises(InputError, match="would overwrite"):
-            plotting.check_figure(data, header, picture)
+    before = {path.read_bytes() for path in tmp_path.iterdir()}
     mdpnet(REPORT)
+    assert before < {path.read_bytes() for path in tmp_path.iterdir()}
 
 
 def test_frontier_marks_provisional_verdicts_samples_and_groups_policies(mdpnet):

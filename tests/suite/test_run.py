@@ -235,11 +235,13 @@ def test_the_files_agree_and_names_stay_text(short):
     assert run_suite({name: "longest-queue:threshold=1"}, tracks="tight", out="out").reused == 2
 
 
-@pytest.mark.parametrize("file", ["results.json", "table.tex", "table.csv", "scores.png", "report.html"])
-def test_a_file_of_the_users_own_is_not_overwritten(mdpnet, file):
-    Path(file).write_text("mine")
-    assert "would overwrite" in mdpnet("suite index --out .", code=2)
-    assert Path(file).read_text() == "mine" and not Path("jobs").exists()
+def test_files_of_the_users_own_are_moved_aside(short):
+    names = ["results.json", "table.tex", "table.csv", "scores.png", "report.html"]
+    for name in names:
+        Path(name).write_text(name)
+    with pytest.warns(UserWarning, match="is now"):
+        run_suite("max-weight", tasks="paper", out=".", workers=1)
+    assert [Path(name.replace(".", ".old-1.")).read_text() for name in names] == names
 
 
 @pytest.mark.parametrize(

@@ -173,8 +173,10 @@ def test_damaged_results_are_redone(study):
     jobs[5].write_text("[]")
     for name in ("sweep.json", "results.csv"):
         (out / name).write_bytes((out / name).read_bytes()[:9])
-    assert sweep(study).ran == 5
-    assert contents(out) == before
+    with pytest.warns(UserWarning, match="is now"):
+        assert sweep(study).ran == 5
+    aside = {Path(name.replace(".", ".old-1.")): before[Path(name)][:9] for name in ("sweep.json", "results.csv")}
+    assert contents(out) == before | aside
 
 
 def test_a_failed_job_is_reported_and_loses_no_other(study, tmp_path, monkeypatch):
@@ -235,11 +237,6 @@ def test_a_folder_that_cannot_be_used_is_refused(study, tmp_path):
         sweep(study, study)
     with pytest.raises(InputError, match="Cannot write"):
         sweep(study, study / "below")
-    for name in ("results.csv", "sweep.json"):
-        (tmp_path / name).write_text("my own")
-        with pytest.raises(InputError, match=f"{name} would be overwritten"):
-            sweep(study, tmp_path)
-        assert (tmp_path / name).read_text() == "my own"
     (tmp_path / "sweep.json").write_text(json.dumps({"mdpnet_sweep": 2}))
     with pytest.raises(InputError, match=r"format 2.*Update mdpnet"):
         sweep(study, tmp_path)
@@ -365,13 +362,12 @@ def test_following_the_advice_rebuilds_a_damaged_summary(study):
     out = study.parent / "out"
     before = contents(out)
     (out / "sweep.json").write_text(json.dumps(json.loads(before[Path("sweep.json")]), indent=2, sort_keys=True))
-    assert sweep(study).reused == JOBS  # An editor's formatting is no damage.
+    assert read_summary(out).slots == 300  # An editor's formatting is no damage.
     (out / "sweep.json").write_bytes(bytes(500))
-    with pytest.raises(InputError, match=r"Delete it and results\.csv, and run the sweep again"):
+    with pytest.raises(InputError, match="Run the sweep again"):
         read_summary(out)
-    for name in ("sweep.json", "results.csv"):
-        (out / name).unlink()
-    assert (sweep(study).ran, contents(out)) == (0, before)
+    with pytest.warns(UserWarning, match="sweep.old-1.json"):
+        assert (sweep(study).ran, contents(out)) == (0, before | {Path("sweep.old-1.json"): bytes(500)})
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])

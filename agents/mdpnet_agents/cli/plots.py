@@ -44,13 +44,12 @@ def frontier(
     with options.loading():
         from mdpnet_agents.evaluation.protocol import Evaluation
         from mdpnet_agents.reports import frontier
-        from mdpnet_agents.reports.plotting import check_figure, save_figure
+        from mdpnet_agents.reports.plotting import save_figure
         from mdpnet_agents.utils.files import prepare_file
 
     evaluation = Evaluation.checked(network, V, options.count("slots", slots), options.seeds(seeds), not sample)
     prepare_file(out, (".png", ".pdf", ".svg"))
     named = (source := context.get_parameter_source("out")) is not None and source.name != "DEFAULT"
-    check_figure(out.with_suffix(".csv"), b"series,agent,verdict,stability_backlog,", *([] if named else [out]))
     with options.progress_bar("Simulating") as progress, contextlib.redirect_stdout(sys.stderr):
         found = frontier.trace(options.rows(agents or []), evaluation, budgets, workers, progress)
     if as_json:
@@ -59,7 +58,7 @@ def frontier(
     else:
         print(found)
     title = f"{Path(network).name}: {evaluation.slots:,} slots, {len(evaluation.seeds)} seeds, 95% intervals"
-    save_figure(frontier.draw(found, title), found.records(), out)
+    save_figure(frontier.draw(found, title), found.records(), out, named=named)
     options.say_written(out, out.with_suffix(".csv"))
 
 

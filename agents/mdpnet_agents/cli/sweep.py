@@ -28,8 +28,8 @@ def sweep(
 ) -> None:
     """Run a grid of networks, agents, V and seeds. The same command resumes it. Exits with 1 if a job failed."""
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # The jobs fill the cores already.
-    from mdpnet_agents.jobs.store import RESULTS
     from mdpnet_agents.sweeps.run import run_sweep
+    from mdpnet_agents.sweeps.summary import RESULTS
 
     with options.progress_bar("Sweeping") as progress:
         outcome = run_sweep(study, out, workers=workers, scheduler=scheduler, progress=progress, say=options.say)

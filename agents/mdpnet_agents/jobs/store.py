@@ -16,9 +16,7 @@ from mdpnet_env.errors import InputError
 from mdpnet_env.utils import config_files
 
 FORMAT = 1
-SUMMARY, RESULTS = "sweep.json", "results.csv"
 MAX_RESULT_BYTES = 2**30
-_OPENING = b'{"mdpnet_sweep"'
 
 
 def with_checksum(content: Any) -> bytes:
@@ -60,18 +58,6 @@ class JobFolder:
                 yield
             finally:
                 shutil.rmtree(self.scratch, ignore_errors=True)
-
-    def check_summary_files(self) -> None:
-        """Refuse a foreign sweep.json or results.csv. A sweep writes the first before the second."""
-        foreign = self.root / RESULTS
-        if (summary := self.root / SUMMARY).exists():
-            cut_short = summary.stat().st_size < len(_OPENING) and _OPENING.startswith(summary.read_bytes())
-            if cut_short or files.holds(summary, rb'.*"mdpnet_sweep"'):
-                read_checked(summary)
-                return
-            foreign = summary
-        if foreign.exists():
-            raise InputError(f"{foreign} would be overwritten, and no sweep seems to own it. Move it, or change --out.")
 
     def result(self, key: str) -> dict[str, Any] | None:
         """Return a job's result, if it is there and undamaged."""

@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 
 from mdpnet_agents.evaluation.result import Result
 from mdpnet_agents.utils import tables
-from mdpnet_agents.utils.files import check_replaceable, holds, write_atomically
+from mdpnet_agents.utils.files import write_output
 from mdpnet_env.utils.checks import printable
 
 COLUMN_WIDTH = 3.5  # Inches, as in a two-column paper.
@@ -35,17 +35,7 @@ _STYLE: dict[Any, Any] = {
 }
 # Journals refuse Type 3 fonts. Without a salt, the ids in an SVG would differ from run to run.
 _OUTPUT: dict[Any, Any] = {**_STYLE, "pdf.fonttype": 42, "svg.hashsalt": "mdpnet"}
-_MAKER = "Drawn by mdpnet"  # In each picture's metadata, which lets a command replace its own.
-_METADATA: dict[str, dict[str, Any]] = {
-    "png": {"Software": _MAKER},
-    "pdf": {"Creator": _MAKER, "CreationDate": None},
-    "svg": {"Creator": _MAKER, "Date": None},
-}
-# Version 0.1.0 left no such mark. Its PNGs are 1050 × 870, 1050 × 990 or 1920 × 1080, and its PDFs have no date.
-_UNMARKED = (
-    rb".PNG.{8}IHDR\0\0(\x04\x1a\0\0\x03[\x66\xde]|\x07\x80\0\0\x04\x38).*Matplotlib"
-    rb"|%PDF(?!.*/CreationDate).*Matplotlib"
-)
+_UNDATED: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 DROPS_LABEL, BACKLOG_LABEL = "adjusted drops a slot", "mean packets in the stability queues, ΣQ"
 
 
@@ -73,7 +63,7 @@ def draw_series(axes: Any, series: Mapping[str, Sequence[Point]]) -> list[Line2D
         sideways = [np.minimum(x_error, 0.9 * x), x_error]  # A log axis cannot reach 0.
         axes.errorbar(x, y, y_error, sideways, color=colour, linewidth=1.2, elinewidth=0.5)
         axes.scatter(x, y, 20, [colour if one else "white" for one in ok], marker=marker, edgecolors=colour, zorder=3)
-        style: dict[str, Any] = {"marker": marker, "markersize": 4.5, "linewidth": 1.2 * (len(points) > 1)}
+        style: dict[str, Any] = {"marker": marker, "markersize": 4.5, "linewidth": 1.2 if len(points) > 1 else 0}
         lines = textwrap.wrap(label, 40, max_lines=2, placeholder="…")
         handles.append(Line2D([], [], color=colour, label="\n".join(map(literal, lines)), **style))
     if not all(point.ok for points in series.values() for point in points):
@@ -111,25 +101,12 @@ def encode(figure: Figure, kind: str) -> bytes:
     out = io.BytesIO()
     with matplotlib.rc_context(_OUTPUT), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # A name in a script that the font lacks.
-        figure.savefig(out, format=kind, dpi=300, metadata=_METADATA[kind])
+        figure.savefig(out, format=kind, dpi=300, metadata=_UNDATED.get(kind))
     return out.getvalue()
 
 
-def check_figure(data: Path, header: bytes, *pictures: Path) -> None:
-    """Refuse to overwrite a figure's files unless we wrote them. Pass only those that the user did not name.
-
-    Args:
-        data: The CSV file.
-        header: A regular expression for the start of that file.
-        pictures: The pictures.
-    """
-    check_replaceable(data, header)
-    for path in pictures:
-        check_replaceable(path, b".*" + _MAKER.encode() + (b"|" + _UNMARKED) * holds(data, header))
-
-
-def save_figure(figure: Any, records: Sequence[Mapping[str, Any]], *paths: Path) -> None:
-    """Save the figure at each path, in the format of its suffix, and its data as CSV beside the first."""
+def save_figure(figure: Any, records: Sequence[Mapping[str, Any]], *paths: Path, named: bool = False) -> None:
+    """Save the figure at each path, which the user may have `named`, and its data as CSV beside the first."""
     for path in paths:
-        write_atomically(path, encode(figure, path.suffix.removeprefix(".").lower()))
-    write_atomically(paths[0].with_suffix(".csv"), tables.csv_text(records).encode())
+        write_output(path, encode(figure, path.suffix.removeprefix(".").lower()), named)
+    write_output(paths[0].with_suffix(".csv"), tables.csv_text(records).encode())

@@ -12,27 +12,10 @@ from mdpnet_agents.suite import results
 from mdpnet_agents.suite.results import SuiteResult, best_score, score_cells, score_columns
 from mdpnet_agents.tasks import set_of
 from mdpnet_agents.utils import tables
-from mdpnet_agents.utils.files import check_replaceable, write_atomically
+from mdpnet_agents.utils.files import write_output
 from mdpnet_env import __version__
 
-_TITLE = rb"Scores on (?:the mdpnet suite|custom tasks)"
-_OPENINGS = {
-    results.FILE: rb'\{\s*"mdpnet_suite"',
-    "table.md": rb"## " + _TITLE,
-    "table.tex": rb"% Needs .*\\caption\{" + _TITLE,
-    "report.html": rb"\s*<!doctype html>.*<h1>" + _TITLE,
-}
-_PICTURES = ("scores.png", "scores.pdf")
 _LATEX_COLUMNS = 6  # More scores with intervals are too small to read on a page.
-
-
-def check_folder(folder: Path) -> None:
-    """Refuse a folder in which `write` would overwrite a file that it did not make."""
-    for name, opening in _OPENINGS.items():
-        check_replaceable(folder / name, opening)
-    plotting.check_figure(
-        folder / "table.csv", rb"agent,(?:suite,|[^\n]*_low\"?,[^\n]*_high)", *(folder / name for name in _PICTURES)
-    )
 
 
 def task_cells(result: SuiteResult, tracks: bool = False) -> list[list[str]]:
@@ -139,6 +122,6 @@ def write(result: SuiteResult, folder: Path) -> None:
         "report.html": page,
     }
     for name, text in texts.items():
-        write_atomically(folder / name, text.encode())
-    for name in _PICTURES:
-        write_atomically(folder / name, plotting.encode(figure, name[-3:]))
+        write_output(folder / name, text.encode())
+    for name in ("scores.png", "scores.pdf"):
+        write_output(folder / name, plotting.encode(figure, name[-3:]))

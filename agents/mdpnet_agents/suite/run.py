@@ -170,8 +170,7 @@ def run_suite(
         The agents' scores on the suite, its tracks and its tasks, best first.
 
     Raises:
-        InputError: An argument is invalid, an agent does not exist, none played any task, or `out` holds files
-            of the user's own.
+        InputError: An argument is invalid, an agent does not exist, none played any task, or `out` cannot be written.
     """
     chosen, deterministic = chosen_tasks(tracks, tasks), checks.flag("deterministic", deterministic)
     rows, placement, say = named(agents), Placement(workers, scheduler), say or (lambda _: None)
@@ -183,7 +182,6 @@ def run_suite(
         stored += _stored_rows(label, rows[label], path, chosen, [*rows, *(row.name for row in stored)])
     with contextlib.ExitStack() as stack:
         folder = JobFolder(Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out))
-        report.check_folder(folder.root)
         tell = stack.enter_context(reporting(progress, "Scoring"))
         planner = Planner(deterministic, [files] if isinstance(files, str) else files, scheduler is not None)
         entries = {

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from mdpnet_agents.jobs.executors import Placement
 from mdpnet_agents.jobs.run import run_jobs
-from mdpnet_agents.jobs.store import RESULTS, SUMMARY, JobFolder, with_checksum
+from mdpnet_agents.jobs.store import JobFolder, read_checked, with_checksum
 from mdpnet_agents.sweeps.grid import read_grid
-from mdpnet_agents.sweeps.summary import Summary, summarise
-from mdpnet_agents.utils.files import write_atomically
+from mdpnet_agents.sweeps.summary import RESULTS, SUMMARY, Summary, summarise
+from mdpnet_agents.utils.files import write_output
 from mdpnet_agents.utils.progress import Progress, reporting
 
 
@@ -47,9 +47,9 @@ def run_sweep(
     """
     placement, grid, folder = Placement(workers, scheduler), read_grid(study), JobFolder(out)
     with reporting(progress, "Sweeping") as report, folder.held(say):
-        folder.check_summary_files()
+        read_checked(folder.root / SUMMARY)  # A later version's folder is refused.
         results = run_jobs(grid.runs(), folder, placement, report, say)
         summary = summarise(grid, results.done, results.errors)
-        write_atomically(folder.root / SUMMARY, with_checksum(summary.model_dump()))
-        write_atomically(folder.root / RESULTS, summary.csv().encode())
+        write_output(folder.root / SUMMARY, with_checksum(summary.model_dump()))
+        write_output(folder.root / RESULTS, summary.csv().encode())
     return SweepOutcome(summary, len(results.done) - len(results.reused), len(results.reused), len(results.errors))

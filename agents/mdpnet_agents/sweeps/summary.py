@@ -14,12 +14,14 @@ from mdpnet_agents.evaluation import result as results
 from mdpnet_agents.evaluation.comparison import Comparison, rank
 from mdpnet_agents.evaluation.result import Result
 from mdpnet_agents.jobs.packed import definition
-from mdpnet_agents.jobs.store import RESULTS, SUMMARY, read_checked
+from mdpnet_agents.jobs.store import read_checked
 from mdpnet_agents.jobs.versions import version_of
 from mdpnet_agents.sweeps.grid import StudyGrid, StudyRow, StudyTable
 from mdpnet_agents.sweeps.study_jobs import TrainingJob
 from mdpnet_agents.utils import tables
 from mdpnet_env.errors import InputError, MissingFileError
+
+SUMMARY, RESULTS = "sweep.json", "results.csv"
 
 
 class SavedRun(BaseModel):
@@ -199,6 +201,4 @@ def read_summary(root: Path) -> Summary:
     try:
         return Summary.model_validate(read_checked(path))
     except ValidationError:
-        raise InputError(
-            f"{path} is damaged or was edited. Delete it and {RESULTS}, and run the sweep again, which rebuilds both."
-        ) from None
+        raise InputError(f"{path} is damaged or was edited. Run the sweep again, which rebuilds it.") from None

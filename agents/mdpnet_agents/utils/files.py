@@ -1,11 +1,14 @@
 """Writes files so that a crash or a full disk leaves either the old one or the new one, and locks folders."""
 
 import contextlib
+import hashlib
+import itertools
+import json
 import os
-import re
 import sys
 import tempfile
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -13,10 +16,9 @@ from filelock import FileLock, SoftFileLock, Timeout
 
 from mdpnet_env.errors import InputError
 from mdpnet_env.utils.checks import shown
-from mdpnet_env.utils.config_files import read_bytes
 
 UNFINISHED = ".mdpnet-part"
-MAX_OUTPUT_BYTES = 2**30  # No larger file is taken for one of ours.
+MANIFEST = ".mdpnet-outputs"
 
 
 @contextlib.contextmanager
@@ -117,14 +119,26 @@ def prepare_file(path: Path, suffixes: Sequence[str]) -> None:
     prepare_folder(path.parent)
 
 
-def holds(path: Path, pattern: bytes) -> bool:
-    """Tell whether a path is a readable file whose contents begin with a match of this regular expression."""
-    with contextlib.suppress(InputError):
-        return bool(re.match(pattern, read_bytes(path, "file", MAX_OUTPUT_BYTES), re.DOTALL))
-    return False
+def outputs_in(folder: Path) -> dict[str, str]:
+    """Return the digest of each file that `write_output` put in a folder. A damaged manifest lists none."""
+    with contextlib.suppress(OSError, ValueError, TypeError, RecursionError):
+        return dict(json.loads((folder / MANIFEST).read_bytes()))
+    return {}
 
 
-def check_replaceable(path: Path, pattern: bytes) -> None:
-    """Refuse to overwrite a file that the user did not name, unless it is empty or `holds` our own output."""
-    if os.path.lexists(path) and not holds(path, rb"\Z|" + pattern):
-        raise InputError(f"This would overwrite {path}, which holds something else. Move it, or choose another --out.")
+def _digest(path: Path) -> str | None:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+    return None
+
+
+def write_output(path: Path, data: bytes, named: bool = False) -> None:
+    """Write a command's output. A file of the user's own in its place is renamed, unless they `named` that path."""
+    listed, digest = outputs_in(path.parent), hashlib.sha256(data).hexdigest()
+    if not named and os.path.lexists(path) and _digest(path) not in (listed.get(path.name, ""), digest):
+        names = (path.with_stem(f"{path.stem}.old-{number}") for number in itertools.count(1))
+        with writing(path):
+            aside = path.rename(next(name for name in names if not os.path.lexists(name)))
+        warnings.warn(f"{path} was not on record as mdpnet's output, so it is now {aside.name}.", stacklevel=2)
+    write_atomically(path, data)
+    write_atomically(path.with_name(MANIFEST), json.dumps(listed | {path.name: digest}).encode())

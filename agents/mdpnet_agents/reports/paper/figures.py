@@ -15,9 +15,9 @@ from mdpnet_agents.planning.problem import Problem
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.resolve import policies_of
 from mdpnet_agents.reports import plotting
-from mdpnet_agents.reports.plotting import check_figure, save_figure
+from mdpnet_agents.reports.plotting import save_figure
 from mdpnet_agents.utils import tables
-from mdpnet_agents.utils.files import check_replaceable, prepare_folder, write_atomically
+from mdpnet_agents.utils.files import prepare_folder, write_output
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.utils.arrays import Floats
 
@@ -147,10 +147,6 @@ def reproduce(out: Path, slots: int, workers: int | None, progress: Progress) ->
     problem = problem_of("paper")
     evaluation = Evaluation.checked(problem, 0, slots, 5)
     prepare_folder(out)
-    headers = {f"trace-V{V}": b"slot,mean_drops,mean_delay_backlog,J_0," for V in TRACE_SLOTS}
-    for stem, header in {**headers, "drops": b"agent,V,verdict,optimum,", "backlog": b"agent,V,verdict,limit,"}.items():
-        check_figure(out / f"{stem}.csv", header, out / f"{stem}.png", out / f"{stem}.pdf")
-    check_replaceable(out / "numbers.md", rb"# The paper's numbers beside ours\s+Means of five runs")
     optimum, limit = evaluation.reference.optimum, problem.dynamics.source.delay_queues[0].max_backlog
     assert optimum is not None
 
@@ -169,5 +165,5 @@ def reproduce(out: Path, slots: int, workers: int | None, progress: Progress) ->
         records = _records(rows, (name, *more), **{line[1]: line[0]})
         save_figure(_draw_sweep(rows, name, line), records, out / f"{stem}.png", out / f"{stem}.pdf")
     summary = _summary(rows, optimum, slots)
-    write_atomically(out / "numbers.md", summary.encode())
+    write_output(out / "numbers.md", summary.encode())
     return summary

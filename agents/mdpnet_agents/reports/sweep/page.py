@@ -11,16 +11,10 @@ from mdpnet_agents.evaluation.result import Result, paired_difference
 from mdpnet_agents.reports import markup, pages
 from mdpnet_agents.reports.sweep import plots
 from mdpnet_agents.sweeps.summary import Summary, read_summary
-from mdpnet_agents.utils.files import check_replaceable, write_atomically
+from mdpnet_agents.utils.files import write_output
 
 MAX_PLOTS = 40  # Of each kind. One takes about a third of a second.
 MAX_PAIRED = 10  # With more rows than this, differences are taken from the baseline only.
-# Each file of a report begins like this, in every version.
-_OPENINGS = {
-    "report.html": rb"\s*<!doctype html>.*?</h1>\s*<p>An mdpnet study\.",
-    "table.md": rb"## [^\n]*\s+V = \S+, [\d,]+ slots, \d+ seeds?[^\n]*\s+\| agent \| verdict \|",
-    "table.tex": rb"% Needs \\usepackage\{booktabs\} and \\usepackage\{graphicx\}\.",
-}
 
 
 def _image(plot: plots.Plot) -> dict[str, str]:
@@ -100,8 +94,6 @@ def as_latex(ranked: Sequence[tuple[str, Comparison]]) -> str:
 def write_report(sweep: Path, out: Path) -> list[Path]:
     """Write the report on the folder `sweep` into the folder `out`. Returns its files, the page first."""
     summary = read_summary(sweep)
-    for name, opening in _OPENINGS.items():
-        check_replaceable(out / name, opening)
     ranked = [(table, comparison) for table in summary.tables if (comparison := summary.comparison(table))]
     labelled = [(table.label, comparison) for table, comparison in ranked]
     texts = {
@@ -110,5 +102,5 @@ def write_report(sweep: Path, out: Path) -> list[Path]:
         out / "table.tex": as_latex(labelled),
     }
     for path, text in texts.items():
-        write_atomically(path, text.encode())
+        write_output(path, text.encode())
     return list(texts)
