@@ -4,7 +4,6 @@ import csv
 import dataclasses
 import json
 import os
-import py_compile
 import shutil
 import sys
 from pathlib import Path
@@ -12,11 +11,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from distributed import LocalCluster
+from matplotlib.figure import Figure
 
 from mdpnet_agents import Contender, evaluate, run_suite
+from mdpnet_agents.jobs import packing
 from mdpnet_agents.policies import shipped
-from mdpnet_agents.suite import get_task, list_tasks
+from mdpnet_agents.suite import get_task, list_tasks, report
 from mdpnet_agents.suite.results import read_agents
+from mdpnet_agents.suite.task_jobs import Planner
 from mdpnet_agents.tasks import frozen
 from mdpnet_env.errors import InputError
 from support import ROOT
@@ -34,14 +36,13 @@ def for_task(task):
     return [f"longest-queue:threshold={level}" for level in pathlib.Path("levels.txt").read_text().split()]
 
 def by_marker(task):
-    # It depends on a file that Python never opens.
-    pick = 1 + os.path.exists("marker")
+    # It depends on a hidden file, which is neither hashed nor sent.
+    pick = 1 + os.path.exists(".marker")
     return Contender(lambda observations: [[pick, 0]] * task.seeds, {"actions": "multi"}, batched=True)
 
 def from_afar(task):
     sys.path.insert(0, os.environ["AFAR"])
     import suite_afar
-    pathlib.Path(os.environ["AFAR"], ".weights").read_text()
     return suite_afar.AGENT
 
 def stuck(task):
@@ -104,7 +105,7 @@ def test_a_path_finds_each_tasks_training_seeds(short):
 
 def test_a_function_of_the_task_may_skip_or_crash_and_its_files_decide_what_is_reused(short):
     def run():
-        return run_suite("suite_agents:for_task", tracks="tight", tasks="delay", out="out", workers=1)
+        return run_suite("suite_agents:for_task", tracks="tight", tasks="delay", out="out", workers=1, say=print)
 
     first = run()
     own = first.agents[0].tasks
@@ -118,29 +119,51 @@ def test_a_function_of_the_task_may_skip_or_crash_and_its_files_decide_what_is_r
 
 def test_a_policy_that_changed_unseen_is_played_again(short):
     def run():
-        return run_suite("suite_agents:by_marker", tasks="paper", out="out", workers=1)
+        return run_suite("suite_agents:by_marker", tasks="paper", out="out", workers=1, say=print)
 
     before = run().agents[0].tasks["paper"].penalty
     assert run().reused == 1
-    Path("marker").touch()
+    Path(".marker").touch()
     assert (after := run()).reused == 0 and after.agents[0].tasks["paper"].penalty > before + 0.1
 
 
-@pytest.mark.parametrize("changed", [".weights", "suite_afar.py"])
-def test_files_outside_the_working_folder_decide_what_is_reused(short, tmp_path_factory, monkeypatch, changed):
+def test_a_modules_folder_and_files_decide_what_is_reused_and_that_is_said(short, tmp_path_factory, monkeypatch):
     def run():
-        result = run_suite("suite_agents:from_afar", tracks="tight", out="out", workers=1)
+        result = run_suite("suite_agents:from_afar", tasks="paper", out=".", files=[str(afar)], workers=1)
         del sys.modules["suite_afar"]
         return result.reused
 
+    monkeypatch.setattr(report, "draw", lambda _: Figure(figsize=(0.1, 0.1)))
     monkeypatch.setenv("AFAR", str(afar := tmp_path_factory.mktemp("afar")))
-    for name in (".weights", "suite_afar.py"):
-        (afar / name).write_text("AGENT = 'max-weight'")
-    py_compile.compile(afar / "suite_afar.py")
-    assert (run(), run()) == (0, 2)
-    (afar / changed).write_text("AGENT = 'max-weight'  # changed")
-    py_compile.compile(afar / "suite_afar.py")
+    (afar / "suite_afar.py").write_text("AGENT = 'max-weight'")
     assert run() == 0
+    Path("nohup.out").write_text("A log.")
+    with pytest.warns(UserWarning, match="Reused: suite_agents:from_afar on paper"):
+        assert run() == 1
+    for path in (afar / "suite_afar.py", Path("weights.bin")):
+        path.write_text("AGENT = 'max-weight'  # changed")
+        assert run() == 0
+
+
+def test_a_folder_too_large_to_hash_reuses_nothing_and_needs_files_on_a_cluster(short, monkeypatch):
+    def plan(files, travels):
+        return Planner(True, files, travels, said.append).plan("suite_agents:for_task", get_task("paper"))[0]
+
+    said = []
+    monkeypatch.setattr(packing, "MAX_AGENT_BYTES", 10_000)
+    assert plan([], False).key == plan([], False).key and not said
+    Path("data.bin").write_bytes(bytes(10_000))
+    assert plan([], False).key != plan([], False).key and "No result of suite_agents:for_task is reused" in said[0]
+    with pytest.raises(InputError, match=r"too large to send.*--files"):
+        plan([], True)
+    assert set(plan(["levels.txt"], True).agent.files) == {"suite_agents.py", "levels.txt"}
+
+
+def test_a_folder_named_after_a_library_does_not_get_it_imported_again(short):
+    Path("numpy").mkdir()
+    Path("numpy/notes.py").touch()
+    Path("same_numpy.py").write_text(f"import numpy\nAGENT = 'max-weight' if id(numpy) == {id(np)} else None")
+    assert run_suite("same_numpy:AGENT", tasks="paper", workers=1).ran == 1
 
 
 def test_a_folder_named_after_an_agent_does_not_replace_it_or_lose_runs(short):
@@ -261,16 +284,16 @@ def test_bad_input_is_explained(mdpnet, line, message):
 
 @pytest.mark.skipif(os.name != "posix", reason="It sends a POSIX signal.")
 def test_a_killed_run_resumes(tmp_path, monkeypatch):
-    monkeypatch.setenv("WAIT", str(tmp_path / "wait"))
-    Path("wait").touch()
+    monkeypatch.setenv("WAIT", str(tmp_path / ".wait"))
+    Path(".wait").touch()
     command = start("suite", "suite_agents:stuck", "--tasks", "paper,delay", "--out", "out", "--workers", 1)
     try:
-        until(Path("waiting").exists)
+        until(Path(".waiting").exists)
     finally:
         command.kill()
         command.communicate()
-    Path("wait").unlink()
-    result = run_suite("suite_agents:stuck", tasks="paper,delay", out="out", workers=1)
+    Path(".wait").unlink()
+    result = run_suite("suite_agents:stuck", tasks="paper,delay", out="out", workers=1, say=print)
     assert (result.ran, result.reused) == (1, 1) and result.agents[0].tasks["paper"].score > 0
 
 
@@ -284,9 +307,9 @@ def test_progress_moves_within_a_job(workers):
 def test_a_cluster_gives_the_results_of_one_process(short, tmp_path):
     agents, shares = ["suite_agents:for_task", "max-weight"], []
     options = {"scheduler_port": 0, "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    with LocalCluster(n_workers=1, host="127.0.0.1", local_directory=str(tmp_path / "dask"), **options) as cluster:
+    with LocalCluster(n_workers=1, host="127.0.0.1", local_directory=str(tmp_path / ".dask"), **options) as cluster:
         there = run_suite(agents, tasks="paper", scheduler=cluster.scheduler_address, progress=shares.append)
-        Path("marker").touch()
+        Path(".marker").touch()
         (other,) = run_suite("suite_agents:by_marker", tasks="paper", scheduler=cluster.scheduler_address)
     assert "differently on the worker" in other.tasks["paper"].notes[-1]
     assert not any("differently" in note for note in there.notes())

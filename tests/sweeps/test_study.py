@@ -148,18 +148,14 @@ def test_a_damaged_study_gives_a_grid_or_a_clear_error(folder, at, cut, inserted
         assert "damaged.toml" in str(error)
 
 
-def test_a_modules_sources_are_those_that_it_imports(tmp_path):
-    files = {
-        "lab/__init__.py": "",
-        "lab/agents/best.py": "import numpy, json\nfrom ..nets import mlp\ndef f():\n    from . import late",
-        "lab/agents/late.py": "from tools import *",
-        "lab/nets/__init__.py": "from .base import Base",
-        "lab/nets/base.py": "import lab.agents.best",
-        "lab/nets/mlp.py": "this is no Python",
-        "tools.py": "",
-    }
-    for name, text in {**files, "lab/unused.py": "", "other.py": ""}.items():
+def test_a_modules_sources_are_the_python_files_of_its_folder(tmp_path, monkeypatch):
+    packaged = ["lab/agents/best.py", "nets/__init__.py", "nets/deep/base.py", "tools.py"]
+    ignored = [".git/hook.py", "venv/pyvenv.cfg", "venv/lib/six.py", "lab/__pycache__/best.py", "run.log"]
+    for name in [*packaged, *ignored, "loose/extra.py", "lab/weights.npz"]:
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert module_files.locate("lab.agents.best", tmp_path) == tmp_path / "lab"
-    assert set(module_files.sources("lab.agents.best", tmp_path)) == {tmp_path / name for name in files}
+        (tmp_path / name).touch()
+    assert (place := module_files.locate("lab.agents.best", tmp_path)) == tmp_path / "lab"
+    assert set(module_files.sources(place)) == {tmp_path / name for name in [*packaged, "loose/extra.py"]}
+    assert set(module_files.files_in(tmp_path)) == {*module_files.sources(place), tmp_path / "lab/weights.npz"}
+    monkeypatch.setattr(module_files, "MAX_FILES", 5)
+    assert set(module_files.sources(place)) == {tmp_path / name for name in packaged}

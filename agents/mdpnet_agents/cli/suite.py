@@ -49,7 +49,7 @@ def suite(
     sample: options.Sample = False,
     files: Annotated[
         list[str] | None,
-        typer.Option(metavar="PATH", help="A file or folder that a module reads other than through Python's open."),
+        typer.Option(metavar="PATH", help="A file or folder that a module reads outside its own folder."),
     ] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,

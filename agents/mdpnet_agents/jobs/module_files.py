@@ -1,13 +1,19 @@
-"""Finds the source of a user's module, and of the modules beside it that it imports, without running any."""
+"""Finds a user's module and the files in its folder, without running any."""
 
-import ast
 import importlib.machinery
 import importlib.util
+import itertools
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from mdpnet_agents.jobs.versions import digest_of_tree
+from mdpnet_agents.utils.files import outputs_in
+
+MAX_FILES = 10_000
+_KEY = "[0-9a-f]" * 32
+_LEFT_OUT = (".*", "__pycache__", "*.log", "*.out", f"jobs/{_KEY}.json", f"policies/{_KEY}")
 
 
 def locate(module: str, folder: Path) -> Path | None:
@@ -36,32 +42,25 @@ def installed_digest(place: Path) -> str:
     return digest_of_tree(place.parent, files if place.is_dir() else [place])
 
 
-def _imports(path: Path, package: list[str]) -> list[list[str]]:
-    try:
-        tree = ast.parse(path.read_bytes())
-    except (SyntaxError, ValueError, RecursionError):
-        return []  # The job that imports it will say what is wrong.
-    names = []
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            names += [alias.name.split(".") for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            base = package[: len(package) + 1 - node.level] if node.level else []
-            base += node.module.split(".") if node.module else []
-            names += [[*base, alias.name] for alias in node.names]
-    return names
+def _walk(folder: Path) -> Iterator[Path]:
+    outputs = outputs_in(folder)
+    for path in folder.glob("*"):
+        if path.name in outputs or any(map(path.match, _LEFT_OUT)) or not os.access(path, os.R_OK):
+            continue
+        if path.is_file():
+            yield path
+        elif not any(os.path.exists(path / mark) for mark in ("pyvenv.cfg", "conda-meta")):
+            yield from _walk(path)
 
 
-def sources(module: str, root: Path) -> list[Path]:
-    """The files under `root` that importing the module would run, as far as import statements tell."""
-    found: dict[Path, None] = {}
-    waiting = [module.split(".")]
-    while waiting:
-        name = waiting.pop()
-        for depth in range(1, len(name) + 1):
-            stem = root.joinpath(*name[:depth])
-            for path in (stem / "__init__.py", stem.with_name(f"{stem.name}.py")):
-                if path not in found and path.is_file() and not is_installed(root / name[0]):
-                    found[path] = None
-                    waiting += _imports(path, list(path.parent.relative_to(root).parts))
-    return list(found)
+def files_in(folder: Path) -> list[Path]:
+    """List a folder's files, less hidden ones, logs, Python environments and our outputs. Stop past `MAX_FILES`."""
+    return list(itertools.islice(_walk(folder), MAX_FILES + 1))
+
+
+def sources(place: Path) -> list[Path]:
+    """List the Python files in a module's folder or, if that is crowded, those at its top and in its packages."""
+    if len(found := files_in(place.parent)) > MAX_FILES:
+        packages = [place, *(one.parent for one in place.parent.glob("*/__init__.py"))]
+        found = list(itertools.chain(place.parent.glob("*.py"), *map(files_in, packages)))
+    return [path for path in found if path.suffix == ".py"]

@@ -5,12 +5,12 @@ import functools
 import importlib
 import re
 import sys
-import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from mdpnet_agents.evaluation.caller import agent_seed
@@ -64,6 +64,9 @@ class PackedAgent:
     model: Network | None = None  # The option `model`.
     module: str | None = None  # The user's module that the name imports.
     installed: str | None = None  # That module's digest, if it does not travel among the files.
+    folder: Path | None = None  # Or else the folder that holds it on this machine.
+    folder_digest: str | None = None  # Of all that folder's files, for an agent that may read any.
+    home: Path | None = None  # The user's folder to run in, in place of a new one with the files.
 
     @property
     def built_in(self) -> bool:
@@ -76,6 +79,7 @@ class PackedAgent:
             "files": file_digests(self.files),
             "model": self.model and definition(self.model),
             "installed": self.installed,
+            "folder": self.folder_digest,
         }
         return {key: value for key, value in facts.items() if value}
 
@@ -84,9 +88,11 @@ class PackedAgent:
         return digest_of([self.settings, self.software])
 
     @contextlib.contextmanager
-    def imported_afresh(self, folder: Path) -> Iterator[None]:
+    def _imported_afresh(self, folder: Path) -> Iterator[None]:
         """Import the agent's modules anew from a folder in a `with` block, so that no state passes between jobs."""
         tops = {name.partition("/")[0].removesuffix(".py") for name in self.files if name.endswith(".py")}
+        places = {top: module_files.locate(top, folder) for top in tops if top.isidentifier()}
+        tops = {top for top, place in places.items() if place and not module_files.is_installed(place)}
 
         def forget() -> dict[str, Any]:
             names = [name for name in list(sys.modules) if name == self.module or name.partition(".")[0] in tops]
@@ -104,21 +110,24 @@ class PackedAgent:
             sys.path[:] = search_path
 
     @contextlib.contextmanager
-    def unpacked(self, scratch: Path | None) -> Iterator[None]:
-        """Work in a new folder under `scratch` that holds the agent's files. A built-in agent needs none."""
-        if self.built_in:
+    def unpacked(self, scratch: Path | None = None) -> Iterator[None]:
+        """Work in the agent's home, or a new folder under `scratch` that holds its files. A built-in one needs none."""
+        with contextlib.ExitStack() as stack:
+            if not self.built_in:
+                folder = self.home or self._write(stack.enter_context(TemporaryDirectory("", "mdpnet-", scratch)))
+                stack.enter_context(contextlib.chdir(folder))
+                stack.enter_context(self._imported_afresh(folder))
             yield
-            return
-        with tempfile.TemporaryDirectory(prefix="mdpnet-", dir=scratch) as folder, contextlib.chdir(folder):
-            for name, data in self.files.items():
-                Path(name).parent.mkdir(parents=True, exist_ok=True)
-                Path(name).write_bytes(data)
-            if self.module and self.installed:
-                place = module_files.locate(self.module, Path(folder))
-                if place is None or module_files.installed_digest(place) != self.installed:
-                    raise InputError(f"The worker's {self.module} is missing or differs. Install the same on both.")
-            with self.imported_afresh(Path.cwd()):
-                yield
+
+    def _write(self, folder: str) -> Path:
+        for name, data in self.files.items():
+            Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+            Path(folder, name).write_bytes(data)
+        if self.module and self.installed:
+            place = module_files.locate(self.module, Path(folder))
+            if place is None or module_files.installed_digest(place) != self.installed:
+                raise InputError(f"The worker's {self.module} is missing or differs. Install the same on both.")
+        return Path(folder).resolve()
 
     def seeded(self, seed: int) -> contextlib.AbstractContextManager[None]:
         """Seed the global generators with a hash of a run's seed, which does not give the events away."""

@@ -1,16 +1,19 @@
 """Packs a named agent with every file it uses, so that it can be sent to a worker."""
 
 import dataclasses
+import itertools
 import os
 import re
+import uuid
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mdpnet_agents.jobs import module_files
+from mdpnet_agents.jobs.module_files import MAX_FILES
 from mdpnet_agents.jobs.packed import TRAINED, PackedAgent
-from mdpnet_agents.jobs.versions import versions
+from mdpnet_agents.jobs.versions import digest_of, file_digests, versions
 from mdpnet_agents.policies.saved import METADATA, WEIGHTS
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.locate import locate, wrappers_name
@@ -21,7 +24,7 @@ from mdpnet_env.network import PRESETS, Network
 from mdpnet_env.utils import checks, config_files
 
 MAX_AGENT_BYTES = 256 * 2**20
-MAX_AGENT_FILES = 10_000
+_LIMIT = f"{MAX_AGENT_BYTES >> 20} MiB or {MAX_FILES:,} files"
 
 
 def _path(name: str, folder: Path) -> Path:
@@ -51,27 +54,32 @@ def _anchored(value: Any, folder: Path) -> Any:
     }
 
 
-def read_files(paths: Mapping[str, Path]) -> dict[str, bytes]:
-    if sum(path.stat().st_size for path in paths.values() if path.exists()) > MAX_AGENT_BYTES:
-        raise TooLargeError(f"the agent's files pass the limit of {MAX_AGENT_BYTES >> 20} MiB. List fewer.")
+def _fit(paths: Collection[Path]) -> bool:
+    return len(paths) <= MAX_FILES and sum(path.stat().st_size for path in paths if path.exists()) <= MAX_AGENT_BYTES
+
+
+def _read(paths: Mapping[str, Path]) -> dict[str, bytes]:
+    if not _fit(paths.values()):
+        raise TooLargeError(f"the agent's files pass {_LIMIT}. List fewer, or give its module a folder of its own.")
     return {name: config_files.read_bytes(path, "agent's file", MAX_AGENT_BYTES) for name, path in paths.items()}
 
 
 def _named(paths: Iterable[Path], root: Path) -> dict[str, Path]:
-    return {path.relative_to(root).as_posix(): path for path in paths}
+    """Name files from `root`. One outside it is packed only to be hashed, since the agent reads it where it is."""
+    return {
+        path.relative_to(root).as_posix() if path.is_relative_to(root) else f".outside/{digest_of(str(path))}": path
+        for path in paths
+    }
 
 
 def _listed(names: Sequence[str], folder: Path) -> dict[str, Path]:
     """List the files under an agent's key `files`."""
     found: list[Path] = []
     for name in names:
-        if os.path.isabs(name) or ".." in Path(name).parts:
-            raise InputError(f"files: {checks.shown(name)} must lie in the study's folder or below. Move it there.")
-        for path in (folder / name).rglob("*") if (folder / name).is_dir() else [folder / name]:
-            if not path.is_dir() and "__pycache__" not in path.parts:
-                found.append(path)
-            if len(found) > MAX_AGENT_FILES:
-                raise TooLargeError(f"files: there are more than {MAX_AGENT_FILES:,}. List fewer.")
+        if ".." in Path(name).parts:
+            raise InputError(f"files: {checks.shown(name)} must lie in the study's folder or below, or be absolute.")
+        paths = (folder / name).rglob("*") if (folder / name).is_dir() else [folder / name]
+        found += itertools.islice((one for one in paths if not one.is_dir() and one.suffix != ".pyc"), MAX_FILES + 1)
     return _named(found, folder)
 
 
@@ -107,7 +115,7 @@ def _zipped(path: Path, options: dict[str, Any], extra: dict[str, Path], folder:
         if found := statistics_beside(path):
             paths[f"{TRAINED}/{found.relative_to(path.parent).as_posix()}"] = found
     code = _imported(wrappers_name(options), {}, folder) if "wrappers" in options else PackedAgent("", {})
-    name, files = _with_options(f"./{TRAINED}/{path.name}", options), others | code.files | read_files(paths | extra)
+    name, files = _with_options(f"./{TRAINED}/{path.name}", options), others | code.files | _read(paths | extra)
     return dataclasses.replace(code, name=name, software=versions(rl=True), files=files)
 
 
@@ -118,18 +126,29 @@ def _imported(name: str, extra: dict[str, Path], folder: Path) -> PackedAgent:
             f"there is no module {module}. Put it beside the study. If you meant a built-in agent: "
             f"{checks.suggestion(module, builtin.AGENTS)}"
         )
-    software = versions(rl=False)
     if module_files.is_installed(place):
-        return PackedAgent(
-            name, software, read_files(extra), module=module, installed=module_files.installed_digest(place)
-        )
-    sources = _named(module_files.sources(module, place.parent), place.parent)
-    return PackedAgent(name, software, read_files(sources | extra), module=module)
+        digest = module_files.installed_digest(place)
+        return PackedAgent(name, versions(rl=False), _read(extra), module=module, installed=digest)
+    sources = _named(module_files.sources(place), place.parent)
+    return PackedAgent(name, versions(rl=False), _read(sources | extra), module=module, folder=place.parent)
 
 
-def acting_files(training: Path) -> dict[str, Path]:
-    """List the files of a training folder that its policy needs in order to act."""
-    return {name: training / name for name in (METADATA, WEIGHTS)}
+def with_folder(agent: PackedAgent, send: bool, listed: bool, say: Callable[[str], None]) -> PackedAgent:
+    """Hash every file in the folder of an agent's module, and `send` them or leave the agent to run in this folder.
+
+    A folder that is too large gets a random digest, and only its sources and the files that the user `listed` travel.
+    """
+    if _fit(found := module_files.files_in(agent.folder) if agent.folder else []):
+        files = _read(_named(found, agent.folder or Path()))
+        digest = digest_of(file_digests(files))
+    elif send and not listed:
+        raise TooLargeError(f"{agent.folder} is too large to send, past {_LIMIT}. Name what is needed with --files.")
+    else:
+        say(f"No result of {agent.name} is reused: {agent.folder} is too large to hash, past {_LIMIT}.")
+        files, digest = {}, uuid.uuid4().hex
+    if send:
+        return dataclasses.replace(agent, folder_digest=digest, files=files | agent.files)
+    return dataclasses.replace(agent, folder_digest=digest, home=Path.cwd())
 
 
 def pack_agent(name: str, options: dict[str, Any], files: Sequence[str], folder: Path) -> PackedAgent:
@@ -151,5 +170,5 @@ def pack_agent(name: str, options: dict[str, Any], files: Sequence[str], folder:
         raise MissingFileError(f"{path} is no training folder: it has no {METADATA}. Check the path.")
     if files:
         warnings.warn(f"files is ignored for {name}: a training folder reads no others. Remove it.", stacklevel=2)
-    paths = {f"{TRAINED}/{key}": one for key, one in acting_files(path).items()}
-    return PackedAgent(_with_options(f"./{TRAINED}", options), versions(rl=False), read_files(paths))
+    paths = {f"{TRAINED}/{key}": path / key for key in (METADATA, WEIGHTS)}
+    return PackedAgent(_with_options(f"./{TRAINED}", options), versions(rl=False), _read(paths))

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -100,8 +101,8 @@ class _Entry:
 
 def _play(
     entries: list[_Entry], folder: JobFolder, placement: Placement, progress: Progress, say: Callable[[str], None]
-) -> tuple[int, int]:
-    """Fill in the entries' replies and errors. Returns how many policies were played, and how many were reused."""
+) -> tuple[int, list[TaskJob]]:
+    """Fill in the entries' replies and errors. Returns how many policies were played, and the jobs reused."""
     planned = [(entry, *one) for entry in entries for one in enumerate(entry.policies)]
     packed = {policy.key: policy for _, _, policy in planned if isinstance(policy, TaskJob)}
     done, total = len(packed), len(packed) + sum(not isinstance(policy, TaskJob) for _, _, policy in planned)
@@ -118,7 +119,7 @@ def _play(
                 reply["skipped"] = f"{policy.given}: {reply['skipped']}"
         else:
             entry.errors.append(outcome.errors[policy.key])
-    return total - len(outcome.reused), len(outcome.reused)
+    return total - len(outcome.reused), [job for key, job in packed.items() if key in outcome.reused]
 
 
 def _scored(
@@ -160,11 +161,11 @@ def run_suite(
         out: A folder for `results.json`, the table, the plot and the page. A run that finds finished tasks of named
             agents there reuses them. Python objects are always played again, in this process.
         deterministic: Passed on to each agent's `predict`. False samples a policy's actions.
-        files: Files or folders that a `module:attribute` agent reads other than through Python's `open`.
+        files: Files or folders that a `module:attribute` agent reads outside its module's folder.
         workers: Local processes, by default one for each core. With 1, all runs in this process.
         scheduler: The address of a Dask scheduler, to use in place of local processes.
         progress: True for a progress bar, or a function to call with the share of the work that is done.
-        say: A function to call with each message about waiting for a folder or a cluster.
+        say: A function to call with each message for the user. Without it, those on reuse are warnings.
 
     Returns:
         The agents' scores on the suite, its tracks and its tasks, best first.
@@ -173,7 +174,8 @@ def run_suite(
         InputError: An argument is invalid, an agent does not exist, none played any task, or `out` cannot be written.
     """
     chosen, deterministic = chosen_tasks(tracks, tasks), checks.flag("deterministic", deterministic)
-    rows, placement, say = named(agents), Placement(workers, scheduler), say or (lambda _: None)
+    rows, placement, warn = named(agents), Placement(workers, scheduler), say or warnings.warn
+    say = say or (lambda _: None)
     finished = {label: path for label, agent in rows.items() if (path := _finished_run(agent))}
     stored: list[AgentResult] = []
     for label, path in finished.items():
@@ -183,7 +185,7 @@ def run_suite(
     with contextlib.ExitStack() as stack:
         folder = JobFolder(Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out))
         tell = stack.enter_context(reporting(progress, "Scoring"))
-        planner = Planner(deterministic, [files] if isinstance(files, str) else files, scheduler is not None)
+        planner = Planner(deterministic, [files] if isinstance(files, str) else files, scheduler is not None, warn)
         entries = {
             label: [_Entry(agent, task, planner) for task in chosen]
             for label, agent in rows.items()
@@ -195,10 +197,12 @@ def run_suite(
         everything = [entry for own in entries.values() for entry in own]
         with folder.held(say):
             ran, reused = _play(everything, folder, placement, tell, say)
+            if names := dict.fromkeys(f"{job.given} on {job.task.name}" for job in reused if job.agent.module):
+                warn(f"Reused: {', '.join(names)}. Name with --files what a module reads outside its own folder.")
             scored, errors = _scored(entries, set_of(chosen), not deterministic)
             if not (stored or any(task.runs for agent in scored for task in agent.tasks.values())):
                 raise InputError(f"No task was played. {errors[0]}")
-            result = SuiteResult.ranked(scored + stored, chosen, ran=ran, reused=reused, errors=tuple(errors))
+            result = SuiteResult.ranked(scored + stored, chosen, ran=ran, reused=len(reused), errors=tuple(errors))
             if out is not None:
                 report.write(result, folder.root)
         tell(1.0)

@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import os
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,12 @@ import numpy as np
 
 from mdpnet_agents.evaluation.metrics import Reference
 from mdpnet_agents.evaluation.protocol import Evaluation, fallback_notes, seed_list
-from mdpnet_agents.jobs import module_files, packing, worker
+from mdpnet_agents.jobs import packing, worker
 from mdpnet_agents.jobs.packed import PackedAgent, own_warnings
 from mdpnet_agents.jobs.versions import digest_of
 from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry.resolve import policies_of
 from mdpnet_agents.suite.entries import kind_of, policies_for
-from mdpnet_agents.suite.opened_files import files_read
 from mdpnet_agents.suite.scoring import BY_LIMIT, NUMBERS
 from mdpnet_agents.tasks import Task
 from mdpnet_agents.utils import generators
@@ -29,10 +28,7 @@ from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.errors import InputError, MissingExtraError
 
 TRIAL_SLOTS = 100
-_TRAVEL = (
-    "On a cluster a module runs in an empty folder, with only the files under the working folder that Python opened. "
-    "Name any others with --files."
-)
+_TRAVEL = "On a cluster a module has only the files of its own folder. Name any others with --files."
 
 
 def evaluation_of(task: Task, deterministic: bool, slots: int | None = None, seeds: Sequence[int] = ()) -> Evaluation:
@@ -59,7 +55,7 @@ def play(
 
 
 def _trial(policy: Any, task: Task, deterministic: bool) -> str:
-    """A digest of how a policy plays short runs on unreserved seeds. It stands in for files that cannot be watched."""
+    """A digest of how a policy plays short runs on unreserved seeds. It stands in for files that are not hashed."""
     if isinstance(policy, str) and kind_of(policy) == "built-in":
         return policy
     with generators.seeded(0):
@@ -74,11 +70,9 @@ class TaskJob:
     agent: PackedAgent
     deterministic: bool
     given: str  # The policy as the user named it.
-    identity: str  # A digest of all that is known to determine the policy.
     # The rest is for a `module:attribute`, which may hold several policies.
     index: int = 0
     trial: str = ""
-    home: Path | None = None  # The user's folder to run in. Without it the packed files are used.
     training = None
 
     @property
@@ -92,16 +86,11 @@ class TaskJob:
     @functools.cached_property
     def key(self) -> str:
         task = vars(self.task) | {"network": self.task.network.to_dict()}
-        return digest_of(["suite", task, self.identity, self.index, self.trial, self.deterministic])[:32]
+        return digest_of(["suite", task, self.agent.key, self.index, self.trial, self.deterministic])[:32]
 
     @contextlib.contextmanager
     def _policy(self, evaluation: Evaluation, scratch: Path | None) -> Iterator[Any]:
-        with contextlib.ExitStack() as stack:
-            if self.home is None:
-                stack.enter_context(self.agent.unpacked(scratch))
-            else:
-                stack.enter_context(contextlib.chdir(self.home))
-                stack.enter_context(self.agent.imported_afresh(self.home))
+        with self.agent.unpacked(scratch):
             if self.agent.module:
                 yield policies_for(self.agent.name, self.task)[self.index]
             else:
@@ -109,7 +98,7 @@ class TaskJob:
 
     def perform(self, site: worker.Site) -> worker.Reply:
         evaluation, differs = evaluation_of(self.task, self.deterministic), False
-        if self.agent.module and self.home is None:
+        if self.agent.module and self.agent.home is None:
             try:
                 with self._policy(evaluation, site.scratch) as policy:
                     differs = _trial(policy, self.task, self.deterministic) != self.trial
@@ -123,41 +112,23 @@ class TaskJob:
         return worker.Reply(result)
 
 
-def _file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 @dataclass(frozen=True)
 class Planner:
-    """Turns agents into jobs.
-
-    Args:
-        deterministic: Passed on to each policy.
-        files: What modules read other than through Python's `open`.
-        travels: Whether the jobs may run on other machines.
-    """
+    """Turns agents into jobs."""
 
     deterministic: bool
-    files: Sequence[str]
-    travels: bool
-    _modules: dict[str, set[Path]] = field(default_factory=dict)  # By agent. An import reads its file only once.
+    files: Sequence[str]  # What modules read outside their folders.
+    travels: bool  # Whether the jobs may run on other machines.
+    say: Callable[[str], None] = warnings.warn
+    _packed: dict[str, PackedAgent] = field(default_factory=dict)
 
     def _module_jobs(self, name: str, task: Task) -> list[TaskJob]:
-        here = Path.cwd()
-        agent = packing.pack_agent(name, {}, self.files, here)
-        with agent.imported_afresh(here), files_read() as read:
+        if name not in self._packed:
+            agent = packing.pack_agent(name, {}, self.files, Path.cwd())
+            self._packed[name] = packing.with_folder(agent, self.travels, bool(self.files), self.say)
+        with dataclasses.replace(self._packed[name], home=Path.cwd()).unpacked():
             trials = [_trial(policy, task, self.deterministic) for policy in policies_for(name, task)]
-        modules = self._modules.setdefault(name, set())
-        modules |= {path for path in read if path.suffix == ".py"}
-        identity = digest_of([agent.key, sorted(map(_file_digest, read | modules))])
-        if self.travels:  # A file may be named from the working folder, or from the module's own.
-            roots = here, (module_files.locate(str(agent.module), here) or here / name).parent
-            pairs = ((path, root) for root in roots for path in read | modules if path.is_relative_to(root))
-            found = packing.read_files({path.relative_to(root).as_posix(): path for path, root in pairs})
-            agent = dataclasses.replace(agent, files=found | agent.files)
-        home = None if self.travels else here
-        return [TaskJob(task, agent, self.deterministic, name, identity, *one, home) for one in enumerate(trials)]
+        return [TaskJob(task, self._packed[name], self.deterministic, name, *one) for one in enumerate(trials)]
 
     def plan(self, agent: Any, task: Task) -> list[Any]:
         """List a `TaskJob` for each of the agent's policies that has a name, and each other one as it is."""
@@ -170,6 +141,6 @@ class Planner:
             if isinstance(policy, str | os.PathLike):
                 name = policy if isinstance(policy, str) else os.path.abspath(policy)
                 packed = packing.pack_agent(name, {}, (), Path.cwd())
-                policy = TaskJob(task, packed, self.deterministic, os.fspath(policy), packed.key)
+                policy = TaskJob(task, packed, self.deterministic, os.fspath(policy))
             planned.append(policy)
         return planned
