@@ -13,6 +13,10 @@ class TooLargeError(InputError):
     """A problem past a size limit, refused before its memory is taken."""
 
 
+class UnsupportedError(InputError):
+    """The problem has a key or a trait that a solver or an agent does not support."""
+
+
 class UnsolvedError(InputError):
     """A problem so badly conditioned that no answer could be certified."""
 

@@ -12,7 +12,8 @@ slot does, so callers pass in the scratch space. It does not check bounds either
 to have it do so. It reads the fields of a NamedTuple of arrays by name, and never indexes or unpacks one.
 
 numba's own cache misses edits to callees in other files. Ours is a folder named after a digest of every
-file that imports this module, so the constants and NamedTuples that kernels use belong in such files.
+file that imports this module, so the constants and NamedTuples that kernels use belong in such files. The digest covers
+`mdpnet_env`, the kernel's own package, and any other code that has given a body to one of their operations.
 """
 
 import functools
@@ -20,8 +21,10 @@ import gc
 import hashlib
 import sys
 import threading
+import uuid
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import numba
@@ -39,6 +42,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _PRIVATE = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": linking.HELPER.pipeline}
 _COMPILING = threading.RLock()
+_outside_bodies: set[str] = set()  # Digests of those whose package is not their operation's.
 
 
 def inline(function: F) -> F:
@@ -65,22 +69,33 @@ def implements(operation: Callable[..., Any], kind: type, *, inlined: bool = Tru
             return function if getattr(types[0], "instance_class", None) is kind else None
 
         overload(operation, jit_options={**_PRIVATE, "forceinline": inlined}, strict=False)(choose)
+        if _top(function) is not _top(operation):
+            # A notebook has no file to hash, so its bodies are compiled anew in each process.
+            _outside_bodies.add(_source_digest(function) if hasattr(_top(function), "__file__") else uuid.uuid4().hex)
         return function
 
     return register
 
 
+def _top(function: Callable[..., Any]) -> ModuleType:
+    return sys.modules[function.__module__.partition(".")[0]]
+
+
+def _source_digest(function: Callable[..., Any]) -> str:
+    """Hash everything that the machine code of the function's package, or of its lone module, depends on."""
+    top = _top(function)
+    return _digest(*map(Path, getattr(top, "__path__", filter(None, [getattr(top, "__file__", None)]))))
+
+
 @functools.cache
-def _digest(package: Path) -> str:
-    """Hash everything that the package's machine code depends on."""
-    here = Path(__file__)
-    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
-    for module in (linking, references):
+def _digest(*roots: Path) -> str:
+    settings = numba.__version__, numba.config.BOUNDSCHECK, linking.KERNEL is linking.PLAIN
+    digest = hashlib.sha256(repr(settings).encode())
+    for module in (sys.modules[__name__], linking, references):
         digest.update(Path(str(module.__file__)).read_bytes())
-    for folder in dict.fromkeys([here.parent, package]):
-        for path in sorted(folder.rglob("*.py")):
-            source = path.read_bytes()
-            if b"mdpnet_env.jit" in source:
+    for root in dict.fromkeys([*map(Path, _top(inline).__path__), *roots]):
+        for path in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
+            if __name__.encode() in (source := path.read_bytes()):
                 digest.update(source)
     return digest.hexdigest()[:16]
 
@@ -111,8 +126,8 @@ class Kernel(Generic[P, R]):
         self._function, self._style = function, style
         self._entries: dict[tuple[Any, ...], Callable[..., R]] = {}
         self.__doc__ = function.__doc__
-        top = sys.modules[function.__module__.partition(".")[0]]
-        self._version = _digest(Path(str(top.__file__)).parent)  # Taken now, to describe the source as imported.
+        self._version = _source_digest(function)  # Taken now, to describe the source as imported.
+        self._compilers: dict[str, tuple[Any, Path | None]] = {}
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         return self.entry(*args)(*args, **kwargs)
@@ -134,7 +149,7 @@ class Kernel(Generic[P, R]):
         signature = self._style.signature(examples)
         if signature not in self._entries:  # Code that is ready does not wait for another thread's compiling.
             with _COMPILING:
-                dispatcher, folder = self._compiler
+                dispatcher, folder = self._compiler()
                 if signature not in dispatcher.overloads:
                     turn = compile_cache.turn(folder, self._function, signature)
                     with turn, event.install_listener("numba:compile", _Announcer()):
@@ -146,11 +161,13 @@ class Kernel(Generic[P, R]):
         """Return `entry` with the arguments filled in, except the last `free`, which are only examples of types."""
         return functools.partial(self.entry(*args), *args[: len(args) - free])
 
-    @functools.cached_property
     def _compiler(self) -> tuple[Any, Path | None]:
-        """numba's dispatcher for the function, and the folder of its cache if it has one."""
-        dispatcher = numba.njit(nogil=True, pipeline_class=self._style.pipeline, **_OPTIONS)(self._function)
-        return dispatcher, compile_cache.attach(dispatcher, self._version)
+        """numba's dispatcher for the function with the bodies known so far, and the folder of its cache if any."""
+        version = hashlib.sha256(" ".join([self._version, *sorted(_outside_bodies)]).encode()).hexdigest()[:16]
+        if version not in self._compilers:
+            dispatcher = numba.njit(nogil=True, pipeline_class=self._style.pipeline, **_OPTIONS)(self._function)
+            self._compilers[version] = dispatcher, compile_cache.attach(dispatcher, version)
+        return self._compilers[version]
 
 
 def kernel(function: Callable[P, R]) -> Kernel[P, R]:

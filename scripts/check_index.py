@@ -47,7 +47,7 @@ def measure(label, network, budget, slots=10**6, seeds=5, reference=None):
     evaluation = Evaluation.checked(network, DEFAULT_V, slots, seeds, reference=reference)
     rows = named_rows([f"index:stability_backlog={budget}"], evaluation)
     row = evaluation.score(rows, None, None)[0]
-    backlogs = np.array(row.delay_backlog)[dynamics_of(network).rules.limits["queue"]]
+    backlogs = np.array(row.delay_backlog)[dynamics_of(network).limits["queue"]]
     limit, used = (backlogs / (backlogs - row.limit_cost)).max(), row.stability_backlog / budget
     drops = f"drops {row.penalty:.4f}  adjusted {row.adjusted_penalty:.4f}"
     uses = f"ΣQ {row.stability_backlog:6.1f} of {budget:<4} limits {limit:.3f}"

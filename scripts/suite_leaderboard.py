@@ -27,7 +27,7 @@ TUNING_SHARE = 8  # A trial has one seed for this many scored ones, and four at 
 
 def plays(name, task):
     """An agent with a joint table cannot finish the large tracks, and would take hours on the one task that it fits."""
-    joint = AGENTS[name].needs_frames or name == "dynamic-programming"
+    joint = "hidden" not in AGENTS[name].support.handles or name == "dynamic-programming"
     return not (joint and task.track in ("scale", "unseen"))
 
 

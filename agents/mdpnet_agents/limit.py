@@ -1,13 +1,4 @@
-"""A lower bound on the drop rate at a given mean ΣQ, for one-server networks.
-
-Pool the stability queues into one that gets all their arrivals and the best of their channels. Whatever a
-policy does on the real network can be copied there with the same drops and no larger backlog, so the pooled
-problem's optimum is a bound. Its states are (z, Q). Packets above a cap on Q vanish, which only relaxes it
-further, and the constraint d̄ ≤ 0, which every stable policy meets, keeps the cap from being exploited.
-
-At any prices and for any relative values h, min(Th − h) is at most the least average cost. So what is returned
-is a bound however early the search stops.
-"""
+"""A lower bound on the drop rate at a given mean ΣQ, for one-server networks, by pooling their stability queues."""
 
 import math
 from collections.abc import Iterable
@@ -16,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mdpnet_agents.optimality import optimum
-from mdpnet_agents.optimality.column_generation import Search
-from mdpnet_agents.optimality.pooling import GAP, Pool, Pricer
+from mdpnet_agents.bounds.joint import solve_joint
+from mdpnet_agents.bounds.pooled import POOLED, pooled_problem
+from mdpnet_agents.optimality import InfeasibleError, Optimum, optimum
 from mdpnet_agents.optimality.pricing import has_independent_frames
 from mdpnet_agents.planning import problem_of
 from mdpnet_agents.planning.network_problem import NetworkProblem
@@ -28,6 +19,9 @@ from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats
 
 __all__ = ["Limit", "drop_limit"]
+
+_MOST_CAP = 300
+_SETTLED = 2e-5  # A bound this near the optimum leaves larger backlogs nothing to add.
 
 
 @dataclass(frozen=True)
@@ -49,7 +43,32 @@ def _why_not(problem: Problem) -> str | None:
         return "there is no stability queue"
     if problem.dynamics.has_traces:
         return "a trace is not i.i.d., so neither it nor pooling is a bound"
-    return None if has_independent_frames(problem) else "only lower_bound counts the backlog on such a network"
+    if not has_independent_frames(problem):
+        return "only lower_bound counts the backlog on such a network"
+    return (reason := POOLED.refusal(problem.dynamics)) and f"pooling {reason}"
+
+
+def _pooled_limits(problem: Problem, backlogs: Floats, best: Optimum) -> Floats:
+    """Each backlog's prices prove a line that bounds all the others too. Raises `TooLargeError`."""
+    assert isinstance(problem, NetworkProblem)
+    if (pooled := pooled_problem(problem.dynamics)) is None:
+        raise TooLargeError
+    limits = np.full(len(backlogs), best.value)
+    for backlog in np.unique(backlogs).tolist():
+        models = [model.resized(cap=min(int(6 * backlog) + 20, _MOST_CAP)) for model in pooled[1]]
+        try:
+            found = solve_joint(pooled[0], backlog, models=models, resize=False, start=best.duals)
+        except InfeasibleError:
+            limits[backlogs <= backlog] = math.inf
+            continue
+        except TooLargeError:
+            if backlog == backlogs.min():
+                raise
+            break
+        limits = np.maximum(limits, found.value - found.budget_price * (backlogs - backlog))
+        if found.value < best.value + _SETTLED:
+            break
+    return limits
 
 
 def drop_limit(network: Any, stability_backlog: float | Iterable[float]) -> Limit:
@@ -70,28 +89,10 @@ def drop_limit(network: Any, stability_backlog: float | Iterable[float]) -> Limi
     backlogs = checks.reals("stability_backlog", given, len(given))
     problem = problem_of(network)
     best = optimum(problem)
-    limits = np.full(len(backlogs), best.value)
     if (reason := _why_not(problem)) is None:
-        assert isinstance(problem, NetworkProblem)
         try:
-            pool = Pool(problem)
+            limits = _pooled_limits(problem, backlogs, best)
+            return Limit(backlogs, limits, True, "The limit is the lower bound from pooling the stability queues.")
         except TooLargeError:
             reason = "the network is too large for pooling"
-    if reason is not None:
-        return Limit(backlogs, limits, False, f"The optimum stands in for the limit: {reason}.")
-
-    rows = pool.costs.shape[-1]
-    for backlog in np.unique(backlogs):
-        pricer = Pricer(pool, float(backlog))
-        search = Search(pricer, GAP)
-        worst = search.least_worst_cost(np.full(rows, 1 / rows), enough=-1e-3)
-        if worst.lower > 0:
-            limits[backlogs == backlog] = math.inf
-            continue
-        least = search.least_penalty(
-            np.r_[best.duals[: rows - 2], best.duals[rows - 2 :].min(), 0.01], max(worst.upper, 0.0)
-        )
-        limits = np.max([limits, *(intercept - slope * backlogs for intercept, slope in pricer.lines)], axis=0)
-        if least.upper < best.value + 2 * GAP:
-            break  # The bound only falls from here, and the optimum is under it.
-    return Limit(backlogs, limits, True, "The limit is the lower bound from pooling the stability queues.")
+    return Limit(backlogs, np.full(len(backlogs), best.value), False, f"The optimum stands in for the limit: {reason}.")

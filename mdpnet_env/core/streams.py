@@ -19,7 +19,8 @@ LANES = 8
 _STRIDE = 0x9E3779B97F4A7C15
 ONE = 2**53  # Draws are uniform on 0 … ONE − 1.
 
-# Slots use the positions from 0 up. Other uses count down from these, so the streams never meet.
+# Slots use the positions from 0 up, as many each as Ω has columns, so one more column would move every later draw. Any
+# other kind of draw has a range of its own. These count down:
 TRACE_OFFSETS = -(2**40)
 RANDOM_STARTS = -(2**41)
 CHAIN_COUNTS = 2**62  # This one counts up, from far beyond the last slot.

@@ -5,6 +5,7 @@ once more with those lengths as constants, which lets the compiler unroll the lo
 """
 
 import functools
+import hashlib
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -140,7 +141,7 @@ def _unrolled(shape: tuple[int, ...], action_sizes: tuple[int, ...], fixed: tupl
     def step(rules: Rules, options: Options, batch: Batch, first: int, stop: int, asked: Ints, out: Results) -> int:
         events = rules.events
         # These hold by construction. Testing them is what tells the compiler the lengths.
-        if len(rules.limits) != stability - theta or len(rules.conflicts) != conflicts:
+        if len(rules.conflicts) != conflicts:
             raise AssertionError
         if len(events.first) != renewal + 1 or len(events.special) != special or len(events.later) != later:
             raise AssertionError
@@ -150,10 +151,13 @@ def _unrolled(shape: tuple[int, ...], action_sizes: tuple[int, ...], fixed: tupl
             raise AssertionError
         layout = Layout(renewal, theta, stability, size, sizes)
         counts = delayed, queues, servers, hidden != 0
-        known = Rules(layout, *counts, rules.buffer, rules.limits, rules.conflicts, events)
+        known = Rules(layout, *counts, rules.queues, rules.links, rules.constraints, rules.conflicts, events)
         settled = Options(options.V, options.virtual_weight, reward, multi, conserving, options.strict)
         return _step_all(known, settled, batch, first, stop, asked, out)
 
+    # numba tells functions of one name apart by a counter, so those cached by two processes could share a symbol.
+    label = hashlib.sha256(repr((shape, action_sizes, fixed)).encode()).hexdigest()[:16]
+    step.__name__ = step.__qualname__ = f"step_{label}"
     return unrolled_kernel(step)
 
 

@@ -61,6 +61,10 @@ class Concealed:
         if self._beliefs.groups:
             self._beliefs.observe(slots)
 
+    def arrays(self) -> dict[str, Floats]:
+        """All that it knows."""
+        return {"sightings": self._last, "ages": self._ages, "beliefs": self._beliefs.states}
+
     def channels(self, run: int) -> Floats:
         """(K + N, 3): each hidden channel's last value seen, its age and its expected value."""
         count = self._last.shape[1]

@@ -11,6 +11,7 @@ from mdpnet_env.core.dynamics import DEFAULT_V, MAX_FLAT_ACTIONS, THETA_BOUND, D
 from mdpnet_env.envs import stepping
 from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.specs import json_ready
+from mdpnet_env.envs.state import restore
 from mdpnet_env.errors import InputError, TooLargeError
 from mdpnet_env.mdp import MDP
 from mdpnet_env.mdp.dynamics import MDPDynamics
@@ -215,6 +216,22 @@ class ConfigView:
     def _redraw(self, generator: np.random.Generator) -> None:
         """Keep the present observation, and draw the future and all that it does not show afresh."""
         raise NotImplementedError
+
+    def _state_arrays(self) -> dict[str, Array]:
+        """The arrays that hold the episodes in progress."""
+        raise NotImplementedError
+
+    def get_state(self) -> dict[str, Array]:
+        """Copy the episodes in progress, for a checkpoint. It tells their future, so hide it from agents."""
+        return {name: array.copy() for name, array in self._state_arrays().items()}
+
+    def set_state(self, state: Mapping[str, Array]) -> None:
+        """Continue saved episodes. Later ones still follow the last seed of `reset`, and wrappers keep their own state.
+
+        Args:
+            state: What `get_state` returned on the same network with the same arguments, or some of its entries.
+        """
+        restore(self._state_arrays(), state)
 
     @property
     def V(self) -> float:

@@ -1,6 +1,6 @@
 """The single Gymnasium environments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -11,8 +11,9 @@ from mdpnet_env.core.dynamics import DEFAULT_V, Scene
 from mdpnet_env.envs import stepping
 from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.config import RENDER_FPS, RENDER_MODES, ConfigView, EnvConfig, infeasible, snapshot
+from mdpnet_env.envs.state import LastOutcome
 from mdpnet_env.network.scores import to_actions
-from mdpnet_env.utils.arrays import Flags, Floats
+from mdpnet_env.utils.arrays import Array, Flags, Floats
 
 _FIRST_SLOT, _LATER_SLOT = np.zeros(1, dtype=np.int64), np.ones(1, dtype=np.int64)
 
@@ -112,6 +113,21 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
     def network(self) -> Any:
         """The `Network`, or general MDP, that is being run."""
         return self._config.dynamics.source
+
+    @property
+    def last_outcome(self) -> LastOutcome:
+        """Read-only views of the last step's `observation`, `action` and `drops`, which every step updates."""
+        return LastOutcome.of(self._observation, self._run.action, self._run.outcome.drops)
+
+    def _state_arrays(self) -> dict[str, Array]:
+        self._require_reset()
+        own: dict[str, Array] = {"observations": self._observation, "latents": self._latent, "masks": self._mask}
+        own |= {"keys": np.array(self._key, np.int64), "slots": np.array(self._slot, np.int64)}
+        return own | self._concealed.arrays()
+
+    def set_state(self, state: Mapping[str, Array]) -> None:
+        super().set_state(state)
+        self._key, self._slot = int(state.get("keys", self._key)), int(state.get("slots", self._slot))
 
     def set_V(self, V: float) -> None:
         """Change the weight of the penalty from the next step on.

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -16,6 +16,7 @@ from mdpnet_env.core.dynamics import Dynamics, Scene
 from mdpnet_env.envs import batching
 from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.config import RENDER_FPS, ConfigView, EnvConfig, infeasible, snapshot
+from mdpnet_env.envs.state import LastOutcome
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.scores import to_actions
 from mdpnet_env.utils import checks, threads
@@ -135,6 +136,20 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
     def networks(self) -> tuple[Any, ...]:
         """Each sub-environment's network."""
         return tuple(dynamics.source for dynamics in self._dynamics)
+
+    @property
+    def last_outcome(self) -> LastOutcome:
+        """Read-only views of the last step's `observation`, `action` and `drops`, a row for each sub-environment."""
+        return LastOutcome.of(self._batch.observations, self._batch.actions, self._batch.drops)
+
+    def _state_arrays(self) -> dict[str, Array]:
+        self._require_reset()
+        names = "keys", "slots", "ended", "observations", "latents", "masks"
+        return {name: getattr(self._batch, name) for name in names} | self._concealed.arrays()
+
+    def set_state(self, state: Mapping[str, Array]) -> None:
+        super().set_state(state)
+        self._resting, self._scenes = bool(self._batch.ended.any()), []
 
     def set_V(self, V: float) -> None:
         """Change the weight of the penalty from the next step on.

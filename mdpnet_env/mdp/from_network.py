@@ -1,7 +1,8 @@
 """Lists every state and event of a network, and writes the network out as a general MDP."""
 
 import itertools
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,11 @@ from mdpnet_env.network import Network, slot
 from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.network.spec import NetworkLike
-from mdpnet_env.utils.arrays import Flags, Floats, Ints, Mask
+from mdpnet_env.network.support import SCHEDULES
+from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints, Mask
+
+# A slot is played once, so a key that draws in it would have one outcome recorded as certain.
+TABULATED = SCHEDULES.approximating("trace")
 
 
 class Slot(NamedTuple):
@@ -51,7 +56,8 @@ def _play(rules: Rules, table: Floats, chosen: Ints, actions: Ints, observation:
         outcome = Outcome(out.costs[at][1:], out.drops[at])
         out.costs[at, 0] = dynamics.carry_out(rules, 0, 0, observation, action, outcome)
         for queue in range(rules.delay_count):
-            out.following[at] = out.following[at] * (rules.buffer + 1) + int(slot.backlog(rules, observation, queue))
+            levels = int(rules.queues[queue]["buffer"]) + 1
+            out.following[at] = out.following[at] * levels + int(slot.backlog(rules, observation, queue))
 
 
 @kernel
@@ -69,7 +75,7 @@ class ObservationTable:
     def __init__(self, model: NetworkDynamics) -> None:
         self._rules, layout = model.rules, model.layout
         self.probabilities, self.rows = model.listed_events()
-        backlogs = itertools.product(range(model.rules.buffer + 1), repeat=model.delay_count)
+        backlogs = itertools.product(*(range(size + 1) for size in model.buffers))
         self.states = np.array(list(backlogs), dtype=np.int64)
         table = np.zeros((len(self.states), len(self.rows), 2, layout.size))
         table[..., layout.event] = self.rows[:, None]
@@ -93,18 +99,15 @@ class ObservationTable:
         return out._replace(allowed=np.asarray((repaired == actions).all(axis=1)))
 
 
-class Tabulated(ObservationTable):
-    """The table with all its `decisions`, whose first four axes are state, event, flat action and renewal flag."""
-
-    def __init__(self, model: NetworkDynamics) -> None:
-        rules = model.rules
-        shape = ((rules.buffer + 1) ** rules.delay_count, model.event_count(), flat_action_count(model), 2)
-        check_size(*shape[:3], len(model.cost_names) + rules.queue_count + rules.delay_count)
-        super().__init__(model)
-        state, event, action, renewal = np.indices(shape, dtype=np.int64).reshape(4, -1)
-        vectors = np.column_stack(np.unravel_index(action, model.layout.action_sizes.tolist()))
-        played = self.play((state * shape[1] + event) * 2 + renewal, vectors)
-        self.decisions = Decisions(*(array.reshape(shape + array.shape[1:]) for array in played))
+def _tabulate(model: NetworkDynamics) -> tuple[ObservationTable, Decisions]:
+    """The table and all its decisions, whose first four axes are state, event, flat action and renewal flag."""
+    shape = (math.prod(size + 1 for size in model.buffers), model.event_count(), flat_action_count(model), 2)
+    check_size(*shape[:3], len(model.cost_names) + model.rules.queue_count + model.delay_count)
+    table = ObservationTable(model)
+    state, event, action, renewal = np.indices(shape, dtype=np.int64).reshape(4, -1)
+    vectors = np.column_stack(np.unravel_index(action, model.layout.action_sizes.tolist()))
+    played: Sequence[Array] = table.play((state * shape[1] + event) * 2 + renewal, vectors)
+    return table, Decisions(*(array.reshape(shape + array.shape[1:]) for array in played))
 
 
 def network_as_mdp(
@@ -131,13 +134,9 @@ def network_as_mdp(
         TooLargeError: If the network has too many combinations of state, event and action.
     """
     model = NetworkDynamics(Network.load(network))
-    if model.hidden or model.has_memory or not model.renewal_probability:
-        raise InputError(
-            "A general MDP has renewals, and i.i.d. events that the scheduler sees. So the network needs a "
-            'renewal_probability above 0, no Markov source, and channel_state = "seen".'
-        )
-    table = Tabulated(model)
-    decisions, queues = table.decisions, model.rules.queue_count
+    advice = "A general MDP has renewals, and i.i.d. events that the scheduler sees."
+    TABULATED.require("network_as_mdp", model, advice)
+    (table, decisions), queues = _tabulate(model), model.rules.queue_count
     states = {tuple(counts): number for number, counts in enumerate(table.states.tolist())}
     chances: dict[tuple[int, ...], float] = {}
     rows = {}
@@ -158,7 +157,7 @@ def network_as_mdp(
         return tuple(table.states[decisions.following[states[state], rows[event], action, 0]].tolist())
 
     drops, *costs = np.moveaxis(decisions.costs[:, list(rows.values())], -1, 0)
-    count = len(model.rules.limits)
+    count = len(model.limits)
     own: dict[str, Any] = dict(zip(model.cost_names[:count], costs, strict=False))
     if not isinstance(limits or {}, Mapping) or own.keys() & (limits or {}).keys():
         raise InputError("limits must be a dict from new names to functions of a slot.")

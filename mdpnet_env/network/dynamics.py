@@ -1,16 +1,17 @@
 """Turns a `Network` into the sizes, names and compiled rules that environments and agents use."""
 
+import functools
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 
 import mdpnet_env.network.masks  # noqa: F401 (it implements `fill_mask` for these rules)
 from mdpnet_env.core.dynamics import THETA_BOUND, Dynamics, Layout
-from mdpnet_env.network import events
+from mdpnet_env.network import events, queues
 from mdpnet_env.network.slot import UNSEEN, Rules
-from mdpnet_env.network.sources import Trace
-from mdpnet_env.network.spec import Network, column_sources, delay_queues, queue_names
-from mdpnet_env.utils.arrays import Floats, Ints
-
-_LIMIT = np.dtype([("queue", np.int64), ("backlog", np.float64), ("delay", np.float64)])
+from mdpnet_env.network.sources import Trace, mean
+from mdpnet_env.network.spec import Network, column_sources, queue_names
+from mdpnet_env.utils.arrays import Array, Floats, Ints
 
 
 class NetworkDynamics(Dynamics):
@@ -27,40 +28,32 @@ class NetworkDynamics(Dynamics):
         self.hidden = network.channel_state == "hidden"
         self.has_memory = not all(process.iid for process in self.processes)
         self.has_traces = any(isinstance(source, Trace) for source in column_sources(network))
-        delayed = delay_queues(network)
-        count, self.delay_count = len(self.names), len(delayed)
-
+        self.queues, links, constraints = queues.tables(network)
+        self.cost_names = queues.cost_names(network, constraints)
+        self.limits: Array = constraints[constraints["kind"] != queues.STABILITY]
+        self.delay_queues: Array = self.queues[self.queues["delayed"] != 0]
+        count, self.delay_count = len(self.names), len(self.delay_queues)
         self.latent_size = 3 * count
 
-        limits, labels = [], []
-        for number, queue in enumerate(delayed):
-            if queue.max_backlog is not None:
-                limits.append((number, queue.max_backlog, 0.0))
-                labels.append(f"max_backlog[{self.names[number]}]")
-            if queue.max_delay is not None:
-                limits.append((number, 0.0, queue.max_delay))
-                labels.append(f"max_delay[{self.names[number]}]")
-        self.cost_names = (*labels, *(f"stability[{name}]" for name in self.names[len(delayed) :]))
-
-        buffer = network.buffer or 1
         most = [len(law) - 1 for law in self.marginals]
-        bounds = [*most, 1, *[buffer] * len(delayed), *[THETA_BOUND] * len(self.cost_names)]
+        bounds = [*most, 1, *self.delay_queues["buffer"], *[THETA_BOUND] * len(constraints)]
         self.high = np.array(bounds, dtype=np.float64)
-        sizes = [count + 1] * network.servers + [arrivals + 1 for arrivals in most[: len(delayed)]]
-        theta = 2 * count + 1 + len(delayed)
-        self.layout = Layout(2 * count, theta, theta + len(limits), len(bounds), np.array(sizes, dtype=np.int64))
+        sizes = [len(links) + 1] * network.servers + [arrivals + 1 for arrivals in most[: self.delay_count]]
+        theta = 2 * count + 1 + self.delay_count
+        self.layout = Layout(2 * count, theta, theta + len(self.limits), len(bounds), np.array(sizes, dtype=np.int64))
 
         conflicts = np.zeros((count, count) if network.conflicts else (0, 0), dtype=np.bool_)
         for one, other in network.conflicts:
             conflicts[one, other] = conflicts[other, one] = True
         self.rules = Rules(
             layout=self.layout,
-            delay_count=len(delayed),
+            delay_count=self.delay_count,
             queue_count=count,
             servers=network.servers,
             hidden=self.hidden,
-            buffer=buffer,
-            limits=np.array(limits, dtype=_LIMIT),
+            queues=self.queues,
+            links=links,
+            constraints=constraints,
             conflicts=conflicts,
             events=events.event_table(network),
         )
@@ -70,6 +63,28 @@ class NetworkDynamics(Dynamics):
         low = np.zeros(self.layout.size)
         low[self.parts()["channels"]] = UNSEEN if self.hidden else 0
         return low
+
+    @property
+    def buffers(self) -> list[int]:
+        """Each delay queue's."""
+        return [int(size) for size in self.delay_queues["buffer"]]
+
+    @functools.cached_property
+    def means(self) -> Floats:
+        """(2, K + N): each queue's mean arrivals, and its mean channel."""
+        return np.reshape([mean(law) for law in self.marginals], (2, -1))
+
+    def twins(self, sources: Sequence[Hashable]) -> Ints:
+        """Label the constraints, so that two share a label if a symmetry of the network exchanges them.
+
+        `sources` has an entry for each queue, equal for those whose arrivals and channels are modelled alike.
+        """
+        if self.source.events or self.source.conflicts:
+            return np.arange(len(self.cost_names))
+        labels: dict[Hashable, int] = {}
+        kinds = [(queues.alone(queue).tobytes(), own) for queue, own in zip(self.queues, sources, strict=True)]
+        keys = [(one["kind"], kinds[one["queue"]]) for one in self.rules.constraints]
+        return np.array([labels.setdefault(key, len(labels)) for key in keys], dtype=np.int64)
 
     def event_count(self) -> int:
         """How many rows `listed_events` has. Check it first: it is exponential in the number of queues."""

@@ -14,6 +14,7 @@ import numpy as np
 from mdpnet_env.core import dynamics
 from mdpnet_env.core.dynamics import Layout, Outcome
 from mdpnet_env.jit import implements, inline, unsigned
+from mdpnet_env.network import queues
 from mdpnet_env.network.events import EventTable, draw_columns
 from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints
 
@@ -29,10 +30,17 @@ class Rules(NamedTuple):
     queue_count: int  # K + N
     servers: int
     hidden: bool
-    buffer: int
-    limits: Array  # (L,) records (queue, backlog, delay), for y = z − backlog − (A − D)·delay.
+    queues: Array  # (K + N,) records; see `queues`.
+    links: Array  # Link i serves queue i.
+    constraints: Array  # (L + N,)
     conflicts: Flags  # (K + N, K + N), or empty when there are none.
     events: EventTable
+
+
+@inline
+def limit_count(rules: Rules) -> int:
+    """L. The limits are the first constraints."""
+    return rules.layout.stability - rules.layout.theta
 
 
 @inline
@@ -87,8 +95,9 @@ def can_transmit(rules: Rules, observation: Floats, queue: int) -> bool:
 
 @inline
 def forced_drops(rules: Rules, observation: Floats, queue: int) -> float:
-    """The fewest drops outside a renewal. This slot's service frees no room."""
-    return max(arrivals(rules, observation, queue) + backlog(rules, observation, queue) - rules.buffer, 0.0)
+    """The fewest drops of a delay queue outside a renewal."""
+    held, arrived = backlog(rules, observation, queue), arrivals(rules, observation, queue)
+    return queues.overflow(rules.queues[unsigned(queue)], held, arrived)
 
 
 @inline
@@ -109,12 +118,6 @@ def served(rules: Rules, action: Ints, queue: int) -> float:
     for server in range(1, rules.servers):
         distance = min(distance, action[server] ^ (queue + 1))
     return float(np.int32(unsigned(distance - 1) >> unsigned(63)))
-
-
-@inline
-def limit_cost(limit: Array, held: float, admitted: float) -> float:
-    """y for one limit, given z and A − D."""
-    return float(held - limit["backlog"] - admitted * limit["delay"])
 
 
 @implements(dynamics.draw_event, Rules)
@@ -146,7 +149,7 @@ def _repair(rules: Rules, observation: Floats, action: Ints) -> bool:
     for server in range(rules.servers):
         # Picks are unpredictable, so nothing here branches on them.
         pick = action[server]
-        queue = max(pick - 1, 0)
+        queue = rules.links[unsigned(max(pick - 1, 0))]["queue"]
         able = (pick > 0) & can_transmit(rules, observation, queue) & (not clashes(rules, queue, action, server))
         repaired |= (pick > 0) & (not able)
         moving = unsigned(pick * able - 1)  # The queue. An idle server's is the largest, so it sorts last.
@@ -181,26 +184,27 @@ def _mark_served(rules: Rules, action: Ints, delayed: Floats, stable: Floats) ->
 
 @implements(dynamics.carry_out, Rules)
 def _carry_out(rules: Rules, key: int, slot: int, observation: Floats, action: Ints, outcome: Outcome) -> float:
-    limits = len(rules.limits)
-    renewal = renews(rules, observation)
-    costs, few = outcome.costs[limits:], rules.servers <= FEW_SERVERS
+    renewal, few = renews(rules, observation), rules.servers <= FEW_SERVERS
+    growths, backlogs = outcome.costs[limit_count(rules) :], observation[rules.layout.stability :]
     if not few:
-        _mark_served(rules, action, outcome.drops, costs)
+        _mark_served(rules, action, outcome.drops, growths)
     for index in range(rules.queue_count - rules.delay_count):
         queue = rules.delay_count + index
-        offered = (served(rules, action, queue) if few else costs[index]) * channel(rules, observation, queue)
-        costs[index] = arrivals(rules, observation, queue) - offered
+        offered = (served(rules, action, queue) if few else growths[index]) * channel(rules, observation, queue)
+        arrived = arrivals(rules, observation, queue)
+        flow = queues.move(rules.queues[unsigned(queue)], backlogs[index], arrived, offered, 0.0, False)
+        growths[index] = queues.growth(flow)  # Q is a part of Θ, and moves with it.
     penalty = 0.0
-    limit = 0
     for queue in range(rules.delay_count):
+        record, asked = rules.queues[queue], float(action[unsigned(rules.servers + queue)])
         held, arrived = backlog(rules, observation, queue), arrivals(rules, observation, queue)
-        picked = served(rules, action, queue) if few else outcome.drops[queue]
-        left = held - picked * sendable(rules, observation, queue) + arrived
-        dropped = left if renewal else float(action[unsigned(rules.servers + queue)])
-        while limit < limits and rules.limits[unsigned(limit)]["queue"] == queue:
-            outcome.costs[unsigned(limit)] = limit_cost(rules.limits[unsigned(limit)], held, arrived - dropped)
-            limit += 1
-        observation[unsigned(rules.layout.renewal + 1 + queue)] = left - dropped
-        outcome.drops[queue] = dropped
-        penalty += dropped
+        offered = (served(rules, action, queue) if few else outcome.drops[queue]) * channel(rules, observation, queue)
+        flow = queues.move(record, held, arrived, offered, asked, renewal)
+        row = record["first"]
+        while row < record["stop"]:  # A `for` would be set up for vectors, and these rows are few.
+            outcome.costs[unsigned(row)] = queues.cost(rules.constraints[unsigned(row)], flow)
+            row += 1
+        observation[unsigned(rules.layout.renewal + 1 + queue)] = flow.left
+        outcome.drops[queue] = flow.dropped
+        penalty += queues.penalty(record, flow)
     return penalty

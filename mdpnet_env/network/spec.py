@@ -109,11 +109,6 @@ class Network(fields.Table):
         except ValidationError as error:
             raise InputError(config_files.explain(error, Network)) from None
 
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """Give a network that an earlier version pickled the defaults of the keys that it lacks."""
-        defaults = {name: field.default for name, field in type(self).model_fields.items()}
-        super().__setstate__({**state, "__dict__": defaults | state["__dict__"]})
-
     @classmethod
     def load(cls, source: NetworkLike) -> "Network":
         """Load a network.
@@ -163,7 +158,7 @@ class Network(fields.Table):
         Returns:
             The copy, checked like a new network.
         """
-        return Network(**{**dict(self), **changes})
+        return type(self)(**{**dict(self), **changes})
 
     def scaled(self, load: float) -> "Network":
         """Copy the network at another load.
@@ -209,6 +204,14 @@ class Network(fields.Table):
         _check_sources(self)
         _check_events(self.events, count)
         return self
+
+
+# The keys that `fingerprint` and `support.features` know by name. Both take in any other by themselves, so add none.
+_FIRST_KEYS = {
+    Network: "renewal_probability buffer servers delay_queues stability_queues conflicts events channel_state",
+    Queue: "name arrivals channel count max_backlog max_delay",
+    Event: "probability arrivals channels",
+}
 
 
 def _kinds(network: Network) -> list[tuple[str, tuple[Queue, ...]]]:
@@ -284,6 +287,20 @@ def column_sources(network: Network) -> list[Source]:
     return [source_of(getattr(queue, key)) for key in ("arrivals", "channel") for queue in queues]
 
 
+def added_keys(network: Network) -> dict[str, dict[str, Any]]:
+    """The keys beyond `_FIRST_KEYS` that are not at their defaults, as JSON data, by the table that has them."""
+    places: dict[str, fields.Table] = {"the network": network}
+    for kind in ("delay_queues", "stability_queues", "events"):
+        places |= {f"{kind}[{index}]": table for index, table in enumerate(getattr(network, kind))}
+    found = {place: _added(table) for place, table in places.items()}
+    return {place: keys for place, keys in found.items() if keys}
+
+
+def _added(table: fields.Table) -> dict[str, Any]:
+    first = next(keys for kind, keys in _FIRST_KEYS.items() if isinstance(table, kind))
+    return table.model_dump(mode="json", exclude=set(first.split()), exclude_defaults=True, context=True)
+
+
 def fingerprint(network: Network) -> str:
     """A digest of how the network behaves. Names, notation and the place of a trace's file do not count."""
     count = len(all_queues(network))
@@ -297,5 +314,8 @@ def fingerprint(network: Network) -> str:
         sorted({tuple(sorted(pair)) for pair in network.conflicts}),
         [[event.probability, event.arrivals, event.channels] for event in network.events],
     ]
-    facts += ["hidden"] * (network.channel_state == "hidden")
+    if network.channel_state == "hidden":
+        facts.append("hidden")
+    if added_keys(network):
+        facts.append([_added(table) for table in (network, *all_queues(network), *network.events)])
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()

@@ -93,7 +93,7 @@ def _rows(dynamics: NetworkDynamics, scene: Scene, parts: dict[str, Array]) -> l
             arrivals=int(parts["arrivals"][queue]),
             channel=int(parts["channels"][queue] if scene.hidden is None else scene.hidden[queue, 0]),
             belief=None if scene.hidden is None else scene.hidden[queue, -1] / most[queue],
-            full=dynamics.rules.buffer if queue < delayed else scale,
+            full=int(dynamics.queues[queue]["buffer"]) if queue < delayed else scale,
             served=queue + 1 in picks,
             drops=int(scene.drops[queue]) if scene.drops is not None and queue < delayed else 0,
         )

@@ -19,6 +19,11 @@ class Table(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Give a table that an earlier version pickled the defaults of the keys that it lacks."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__({**state, "__dict__": defaults | state["__dict__"]})
+
 
 def checked_by(check: Callable[..., Any], *arguments: Any) -> BeforeValidator:
     """Make a validator that calls `check(name, value, *arguments)`."""

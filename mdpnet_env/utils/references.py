@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 
 LEAST_ARRAYS = 3  # A tuple with fewer is passed by value.
+_WORD = ir.IntType(64)
 
 
 class Reference(types.Type):  # type: ignore[misc]
@@ -63,7 +64,7 @@ def _field(context: Any, builder: Any, kind: Reference, pointer: Any, index: int
 class _Model(extending.models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Reference) -> None:
         words = _size(numba.core.registry.cpu_target.target_context, kind)
-        super().__init__(manager, kind, ir.ArrayType(ir.IntType(64), words).as_pointer())
+        super().__init__(manager, kind, ir.ArrayType(_WORD, words).as_pointer())
 
 
 @infer_getattr
@@ -107,6 +108,7 @@ def mark_constant(module: Any) -> None:
     for function in module.functions:
         if not function.is_declaration and "alwaysinline" not in function.attributes:
             for argument in function.args[2:]:  # The first two are for the result and for an exception.
-                if isinstance(getattr(argument.type, "pointee", None), ir.ArrayType):
+                pointee = getattr(argument.type, "pointee", None)
+                if isinstance(pointee, ir.ArrayType) and pointee.element == _WORD:  # A record is an array of bytes.
                     argument.attributes.add("noalias")
-                    argument.attributes.dereferenceable, argument.attributes.align = 8 * argument.type.pointee.count, 8
+                    argument.attributes.dereferenceable, argument.attributes.align = 8 * pointee.count, 8

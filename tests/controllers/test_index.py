@@ -20,7 +20,7 @@ def play(network, budget, seeds=4, slots=100_000, **options):
     _, seen, costs, drops, (_, repaired) = (
         np.mean(field, axis=0) / slots for field in zip(*(run.totals[0] for run in runs), strict=True)
     )
-    parts, limits = model.split(seen), model.rules.limits
+    parts, limits = model.split(seen), model.limits
     allowed = parts["delay_backlog"][limits["queue"]] - costs[: len(limits)]
     assert (costs[: len(limits)] <= 0.01 * allowed + 1e-3).all()
     assert repaired == 0

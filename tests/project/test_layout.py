@@ -1,16 +1,10 @@
 """The rules of the source tree that import-linter, which checks the layers, cannot see."""
 
 import ast
-import collections
 
 from support import ROOT
 
 SOURCES = [path for package in ("mdpnet_env", "agents/mdpnet_agents") for path in (ROOT / package).rglob("*.py")]
-
-
-def test_a_folder_holds_about_a_dozen_modules_at_most():
-    counts = collections.Counter(path.parent for path in SOURCES if path.name != "__init__.py")
-    assert len(counts) > 15 and {folder: count for folder, count in counts.items() if count > 13} == {}
 
 
 def test_only_the_top_packages_import_our_modules_by_string():

@@ -21,7 +21,7 @@ def long_run(name, network, slots, seed=0):
     rollout.advance(slots)
     totals = rollout.totals[0]
     seen, costs = dynamics.split(totals.seen), totals.costs[: dynamics.layout.limit_count]
-    sizes = seen["delay_backlog"][dynamics.rules.limits["queue"]] - costs
+    sizes = seen["delay_backlog"][dynamics.limits["queue"]] - costs
     excess = (costs / np.maximum(sizes, 1e-9)).max(initial=-1)
     return Run(totals.drops.sum() / slots, seen["stability_backlog"].sum() / slots, excess)
 

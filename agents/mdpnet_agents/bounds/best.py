@@ -13,9 +13,10 @@ from mdpnet_agents.bounds.relaxed import solve_relaxed
 from mdpnet_agents.optimality import InfeasibleError, optimum
 from mdpnet_agents.optimality.pricing import has_independent_frames
 from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.problem import Problem, UnsupportedError
+from mdpnet_agents.planning.problem import FRAMES, Problem
+from mdpnet_agents.queue_mdps.model import QUEUE_MODELS
 from mdpnet_agents.utils.progress import Progress, part_of, reporting
-from mdpnet_env.errors import TooLargeError, UnsolvedError
+from mdpnet_env.errors import TooLargeError, UnsolvedError, UnsupportedError
 from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats
@@ -92,7 +93,7 @@ def _with_budget(dynamics: NetworkDynamics, budget: float, free: _Found, progres
     with contextlib.suppress(TooLargeError):
         relaxed = solve_relaxed(dynamics, budget, part_of(progress, 0.0, 0.1))
         found.append(_Found(relaxed.value, "relaxed", relaxed.duals.tolist(), relaxed.budget_price))
-    pooled = pooled_problem(dynamics)
+    pooled = pooled_problem(dynamics) if dynamics.layout.stability_count > 1 else None
     with contextlib.suppress(TooLargeError):
         # With caps that are small beside the budget the joint bound would lose to the pooled one.
         shares = 2.5 if pooled else 1.5
@@ -147,13 +148,14 @@ def lower_bound(
         report(1.0)
     duals = np.array(found.duals, dtype=np.float64)
     duals.flags.writeable = False
+    certified = (FRAMES if found.method == "optimum" else QUEUE_MODELS).is_exact_on(dynamics)
     return LowerBound(
         value=found.value,
-        exact=found.exact and not (binding or dynamics.has_traces),
+        exact=found.exact and certified and not binding,
         method=found.method,
         duals=duals,
         cost_names=dynamics.cost_names,
         stability_backlog=budget,
         budget_price=found.budget_price,
-        certified=not dynamics.has_traces,
+        certified=certified,
     )

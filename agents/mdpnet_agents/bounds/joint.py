@@ -16,7 +16,7 @@ import numpy as np
 from mdpnet_agents.bounds.box_step import ascend
 from mdpnet_agents.optimality import InfeasibleError
 from mdpnet_agents.queue_mdps.joint_solver import JointSolver
-from mdpnet_agents.queue_mdps.model import QueueModel, queue_models
+from mdpnet_agents.queue_mdps.model import QueueModel, most_penalty, queue_models, twins
 from mdpnet_agents.queue_mdps.product import Product
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.errors import TooLargeError
@@ -63,11 +63,11 @@ class _PriceSearch:
     """Carries prices from one model to the next: one for each set of twin constraints, then the budget's."""
 
     def __init__(self, first: Product, budget: float | None, work: float, progress: Progress | None) -> None:
-        self.labels, self.budget, self.work, self.progress = first.twins(), budget, work, progress
+        self.labels, self.budget, self.work, self.progress = twins(first.dynamics, first.models), budget, work, progress
         self.spent, self.value = 0.0, 0.0
-        self.most = sum(model.mean_arrivals for model in first.models if model.delayed)  # No policy drops more.
+        self.most = most_penalty(first.models)
         self.scale = self.most or 1.0
-        limits = len(np.unique(self.labels[: len(first.dynamics.rules.limits)]))
+        limits = len(np.unique(self.labels[: len(first.dynamics.limits)]))
         self.floors = np.r_[[0.005] * limits, [0.1] * (len(np.unique(self.labels)) - limits)]
         self.prices = np.where(np.arange(len(self.floors)) < limits, 0.01, 0.5)
         if budget is not None:

@@ -10,13 +10,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mdpnet_agents.optimality.pooling import pooled_events
 from mdpnet_agents.queue_mdps.model import Knowledge, QueueModel, queue_models
 from mdpnet_env.errors import TooLargeError
+from mdpnet_env.network import sources
 from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.network.markov import Process
+from mdpnet_env.network.support import ANY_SOURCES
 from mdpnet_env.utils.arrays import Floats
 
+POOLED = ANY_SOURCES.without("servers", "hidden").approximating("trace")
 MAX_CHAIN_STATES = 256
 MAX_COUNTS = 256
 
@@ -49,17 +51,33 @@ def _combined(processes: Sequence[Process], combine: Callable[[Floats, Floats], 
     return functools.reduce(join, processes)
 
 
+def _pooled_events(dynamics: NetworkDynamics) -> NetworkDynamics:
+    """The network with an `events` table in which one stability queue stands for all of them."""
+    network, delayed = dynamics.source, dynamics.delay_count
+    if max(sum(event.arrivals[delayed:]) for event in network.events) > sources.MAX_PACKETS:
+        raise TooLargeError
+    rows = [
+        {
+            "probability": event.probability,
+            "arrivals": [*event.arrivals[:delayed], sum(event.arrivals[delayed:])],
+            "channels": [*event.channels[:delayed], max(event.channels[delayed:])],
+        }
+        for event in network.events
+    ]
+    return NetworkDynamics(network.replace(stability_queues=[{}], events=rows, conflicts=[]))
+
+
 def pooled_problem(dynamics: NetworkDynamics) -> tuple[NetworkDynamics, list[QueueModel]] | None:
-    """The arguments of `solve_joint` for the pooled network, or None where pooling does not apply or adds nothing."""
+    """The arguments of `solve_joint` for the pooled network, or None where pooling does not apply or is too large."""
+    if POOLED.refusal(dynamics) or not dynamics.layout.stability_count:
+        return None
     models, delayed = queue_models(dynamics), dynamics.delay_count
     queues = models[delayed:]
-    if dynamics.rules.servers > 1 or len(queues) < 2 or queues[0].hidden:
-        return None
     if any(known.period > 1 for queue in queues for known in map(Knowledge, (queue.arrivals, queue.channel))):
         return None  # Their product may have no single stationary law.
     try:
         if dynamics.source.events:
-            pooled = pooled_events(dynamics)
+            pooled = _pooled_events(dynamics)
             return pooled, queue_models(pooled)
         arrivals = _combined([queue.arrivals for queue in queues], np.convolve)
         channel = _combined([queue.channel for queue in queues], _larger)

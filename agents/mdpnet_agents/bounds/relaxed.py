@@ -20,7 +20,7 @@ from mdpnet_agents.bounds.decomposition import Dual, Program, maximise_dual
 from mdpnet_agents.optimality import InfeasibleError
 from mdpnet_agents.queue_mdps import packing
 from mdpnet_agents.queue_mdps.elimination import COSTS
-from mdpnet_agents.queue_mdps.model import QueueModel, queue_models
+from mdpnet_agents.queue_mdps.model import QueueModel, most_penalty, queue_models
 from mdpnet_agents.queue_mdps.policy_iteration import LEVEL, LOST, SERVICE, new_policies
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.errors import TooLargeError
@@ -88,7 +88,7 @@ def _coarsened(model: QueueModel, effort: float) -> QueueModel:
         elif model.top >= 4 * (model.arrivals.laws.shape[1] - 1):
             model = dataclasses.replace(model, top=model.top * 3 // 4)
         elif model.top:
-            model = dataclasses.replace(model, delayed=False, top=0, limits=(), renewal_probability=0.0)
+            model = model.forgotten()
         elif packing.effort(model) > MAX_QUEUE_EFFORT:
             states, counts = model.channel.laws.shape
             raise TooLargeError(
@@ -119,20 +119,20 @@ def _classes(models: list[QueueModel], cliques: list[list[int]], ages: int | Non
 def _program(classes: list[_Class], capacities: list[int], budget: float) -> Program:
     """The constraints are each class's own, in order, then the budget, the servers and the cliques."""
     counts = np.array([len(one.members) for one in classes], dtype=np.float64)
-    shared = sum(len(one.model.limits) if one.model.delayed else 1 for one in classes)
+    shared = sum(len(one.model.constraints) for one in classes)
     matrix = sparse.dok_array((shared + 1 + len(capacities), len(classes) * COSTS))
     costs, allowed, ceilings = np.zeros((len(classes), COSTS)), list[float](), list[float]()
     for number, one in enumerate(classes):
         model, at = one.model, number * COSTS
-        costs[number, LOST] = model.delayed
-        for backlog, delay in model.limits:
+        costs[number, LOST] = model.delayed * model.queue["drop_cost"]
+        for backlog, delay in model.constraints[["backlog", "delay"]].tolist() if model.delayed else ():
             matrix[len(allowed), at + LEVEL], matrix[len(allowed), at + LOST] = 1.0, delay
             allowed.append(counts[number] * (backlog + delay * model.mean_arrivals))
             ceilings.append(math.inf)
         if not model.delayed:
             matrix[len(allowed), at + LOST] = matrix[shared, at + LEVEL] = 1.0
             allowed.append(0.0)
-            ceilings.append(1.0 if one.forgotten else math.inf)
+            ceilings.append(float(model.queue["drop_cost"]) if one.forgotten else math.inf)
         for row in (0, *(1 + clique for clique in one.cliques)):
             matrix[shared + 1 + row, at + SERVICE] = 1.0
     unlimited = np.full(1 + len(capacities), math.inf)
@@ -145,21 +145,21 @@ def _solve(
     dynamics: NetworkDynamics, budget: float, ages: int | None, cap: int, progress: Progress
 ) -> tuple[Relaxation, float]:
     """The relaxation, and by how much it exceeds all the delay queues' arrivals."""
-    rules, models = dynamics.rules, queue_models(dynamics)
+    rules, models = dynamics.rules, queue_models(dynamics, "lower_bound")
     cliques = _cliques(rules.conflicts) if rules.servers > 1 else []
     classes = _classes(models, cliques, ages, cap)
     program = _program(classes, [rules.servers, *[1] * len(cliques)], budget)
     solved = [one.model for one in classes]
-    packed = packing.pack(solved, [one.model.delayed and one.model.top < rules.buffer for one in classes])
+    packed = packing.pack(solved, [model.delayed and model.top < float(model.queue["buffer"]) for model in solved])
     policies = new_policies(packed, packing.scratch_sizes(solved), _LEAK)
     gap = GAP * max(sum(model.mean_arrivals for model in models), 1e-6)
-    most = sum(model.mean_arrivals for model in models if model.delayed)
+    most = most_penalty(models)
     found = maximise_dual(program, policies, np.zeros(len(program.allowed)), gap, 1000 * most + 1, progress)
     # No drop rate is negative, and prices of 0 prove that.
     value, prices = max(found, Dual(0.0, np.zeros_like(found.prices)), key=lambda dual: dual.value)
     duals, row = np.zeros(len(dynamics.cost_names)), 0
     for one in classes:
-        count = len(one.model.limits) if one.model.delayed else 1
+        count = len(one.model.constraints)
         for member in () if one.forgotten else one.members:
             duals[member.rows] = prices[row : row + count]
         row += count
@@ -203,15 +203,8 @@ def solve_relaxed(
 
         relaxation, excess = _solve(dynamics, stability_backlog or 0.0, ages, top, report)
         if excess > 0:
-            raise _infeasible(dynamics, relaxation, excess)
+            prices = np.append(relaxation.duals, relaxation.budget_price)
+            raise InfeasibleError.proved(dynamics.cost_names, prices, excess)
         found.append(relaxation)
         report(1.0)
     return max(found, key=lambda relaxation: relaxation.value)
-
-
-def _infeasible(dynamics: NetworkDynamics, relaxation: Relaxation, excess: float) -> InfeasibleError:
-    """Any policy has drops + prices·costs ≥ the dual value, and cannot drop more than arrives. So some cost is high."""
-    prices = np.append(relaxation.duals, relaxation.budget_price)
-    names = (*dynamics.cost_names, "the budget on ΣQ")
-    blamed = tuple(name for name, price in zip(names, prices, strict=True) if price > 0.01 * prices.max())
-    return InfeasibleError(blamed, -excess / float(prices.sum()))

@@ -38,7 +38,7 @@ def bounds(
     problem = problem_of(network)
     with options.progress_bar("Simulating") as progress:
         rows = guarantees.table(problem, V, C, delta, window, options.count("slots", slots), progress)
-    notes = [*guarantees.NOTES, *([] if problem.independent_slots else [TRACE_NOTE])]
+    notes = [*guarantees.NOTES, *([TRACE_NOTE] if problem.dynamics.has_traces else [])]
     if as_json:
         data = {row.name: {"bound": row.bound, "simulated": row.simulated} for row in rows}
         options.print_json(jsonable({**data, "V": V, "C": C, "delta": delta, "window": window, "notes": notes}))

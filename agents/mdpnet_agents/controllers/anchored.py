@@ -43,7 +43,7 @@ from mdpnet_agents.planning.frame_solver import FrameSolver
 from mdpnet_agents.planning.iteration import Iterate
 from mdpnet_agents.planning.network_map import NetworkMap
 from mdpnet_agents.planning.network_problem import NetworkProblem
-from mdpnet_agents.planning.problem import Problem
+from mdpnet_agents.planning.problem import FRAMES, Problem
 from mdpnet_env.jit import implements, inline, routine
 from mdpnet_env.network import slot
 from mdpnet_env.utils import checks
@@ -78,14 +78,14 @@ class AnchoredState(NamedTuple):
 @inline
 def _update_prices(agent: AnchoredState, observation: Floats) -> None:
     rules, prices = agent.steering.rules, agent.prices
-    limits = len(rules.limits)
+    limits = slot.limit_count(rules)
     steering.steer_limits(agent.steering, observation)
     drop_prices = old_drop_prices = float(max(rules.delay_count, 1))  # Summed over the delay queues.
     for index in range(limits):
-        delay = rules.limits[index]["delay"]
+        delay = rules.constraints[index]["delay"]
         if agent.dependent:
             prices[index] = agent.steering.prices[index]
-            agent.bellman.rules.limits[index]["delay"] = delay * MAX_REBATE / max(prices[index], MAX_REBATE)
+            agent.bellman.rules.constraints[index]["delay"] = delay * MAX_REBATE / max(prices[index], MAX_REBATE)
         else:
             old_drop_prices += prices[index] * delay
             prices[index] = max(prices[index] + LIMIT_RATE / (1 + delay / 4) * agent.steering.costs[index], 0.0)
@@ -95,7 +95,7 @@ def _update_prices(agent: AnchoredState, observation: Floats) -> None:
         aim = agent.aims[index - limits]
         excess = observation[rules.layout.theta + index] / aim - 1
         prices[index] = max(prices[index] * (drop_prices / old_drop_prices) + PRICE_RATE * excess, 0.0)
-        waiting = slot.waiting(rules, observation, index - limits + rules.delay_count)
+        waiting = slot.waiting(rules, observation, rules.constraints[index]["queue"])
         agent.weights[index] = max(prices[index] + GAIN * (waiting / aim - 1), 0.0)
 
 
@@ -103,7 +103,7 @@ def _update_prices(agent: AnchoredState, observation: Floats) -> None:
 def _update_aims(agent: AnchoredState, observation: Floats) -> None:
     """Move the target backlog towards the queues that lack packets when their channel is good."""
     rules, aims, missed = agent.bellman.rules, agent.aims, agent.missed
-    prices, best = agent.prices[len(rules.limits) :], 0.0
+    prices, best = agent.prices[slot.limit_count(rules) :], 0.0
     for index in range(len(aims)):
         best = max(best, prices[index] * slot.sendable(rules, observation, rules.delay_count + index))
     for index in range(len(aims)):
@@ -164,10 +164,10 @@ def _act(agent: AnchoredState, observation: Floats, action: Ints) -> None:
     if agent.steering.clock[0] % UPDATE_EVERY == 0:
         _update_values(agent)
     rules = agent.steering.rules
-    for index in range(len(rules.limits) * agent.dependent):
-        if rules.limits[index]["delay"] > 0:
-            on = 1 * (slot.channel(rules, observation, rules.limits[index]["queue"]) > 0)
-            agent.bellman.rules.limits[index]["delay"] -= _extra_wait(agent.waits[index], on)
+    for index in range(slot.limit_count(rules) * agent.dependent):
+        if rules.constraints[index]["delay"] > 0:
+            on = 1 * (slot.channel(rules, observation, rules.constraints[index]["queue"]) > 0)
+            agent.bellman.rules.constraints[index]["delay"] -= _extra_wait(agent.waits[index], on)
     maps.greedy(agent.bellman, observation, 1.0, agent.weights, agent.iterate.values, True, action)
     steering.end_slot(agent.steering, observation, action)
 
@@ -212,9 +212,9 @@ class Anchored(NetworkAgent):
         iterate.values[:] = self._values
         laws, steer = model.dynamics.marginals, steering.new_steering(self.dynamics, 1.0, self._prices)
         if self._learning:  # It is not told the channels, which show that a delay limit is out of reach.
-            steer.constraints["shut_above"][:-1][model.rules.limits["delay"] > 0] = np.inf
+            steer.constraints["shut_above"][:-1][model.dynamics.limits["delay"] > 0] = np.inf
         return AnchoredState(
-            bellman=model.exact_map()._replace(rules=model.rules._replace(limits=model.rules.limits.copy())),
+            bellman=model.exact_map()._replace(rules=model.rules._replace(constraints=model.rules.constraints.copy())),
             iterate=iterate,
             counts=np.zeros((len(laws) if self._learning else 0, max(map(len, laws)))),
             listed=np.array(model.listed_columns, dtype=np.int64),
@@ -224,6 +224,6 @@ class Anchored(NetworkAgent):
             prices=self._prices.copy(),
             weights=np.zeros(len(self._prices)),
             steering=steer,
-            dependent=not self.setting.problem.independent_slots,
+            dependent=not FRAMES.is_exact_on(self.dynamics),
             waits=np.zeros((layout.limit_count, 3, 2)),
         )

@@ -20,7 +20,7 @@ from mdpnet_agents.controllers.joint_plan import Plan, make_plan
 from mdpnet_agents.controllers.steering import Steering
 from mdpnet_env.errors import TooLargeError
 from mdpnet_env.jit import implements, inline, routine
-from mdpnet_env.network import beliefs, slot
+from mdpnet_env.network import beliefs, queues, slot
 from mdpnet_env.network.beliefs import POSTERIOR, Beliefs
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils import checks
@@ -100,23 +100,22 @@ def _look_ahead(agent: JointState, rules: Rules, observation: Floats, served: in
 
     Terms that no action changes are left out.
     """
-    plan, drops, picks, limits = agent.plan, agent.trial[0], agent.trial[1], len(rules.limits)
+    plan, drops, picks = agent.plan, agent.trial[0], agent.trial[1]
     renewal, total = slot.renews(rules, observation), 0.0
     while True:
         chance, cost, state = 1.0, 0.0, 0
         for queue in range(rules.queue_count):
             entry, outcome = plan.queues[queue], agent.outcomes[queue, served >> queue & 1, picks[queue]]
-            left = max(slot.waiting(rules, observation, queue) - outcome["offered"], 0.0)
-            if queue < rules.delay_count:
-                left += slot.arrivals(rules, observation, queue)
-                level = 0.0 if renewal else left - drops[queue]
-                cost += left - level
-                for limit in range(limits):
-                    if rules.limits[limit]["queue"] == queue:
-                        cost += (left - level) * agent.prices[limit] * rules.limits[limit]["delay"]
-            else:
-                level = min(left, entry["top"])
-                cost += (left - level) * agent.prices[limits + queue - rules.delay_count]
+            record, arrived = rules.queues[queue], slot.arrivals(rules, observation, queue)
+            held = slot.waiting(rules, observation, queue) - (0.0 if record["delayed"] else arrived)
+            flow = queues.move(record, held, arrived, outcome["offered"], drops[queue], renewal)
+            level = min(flow.left, entry["top"])
+            cost += queues.penalty(record, flow)
+            for row in range(record["first"], record["stop"]):
+                if record["delayed"]:
+                    cost += flow.dropped * agent.prices[row] * rules.constraints[row]["delay"]
+                else:
+                    cost += (flow.left - level) * agent.prices[row]
             chance *= outcome["chance"]
             width = entry["sources"] * entry["states"] * entry["ages"]
             state += (int(level) * width + outcome["knowledge"]) * entry["stride"]
@@ -134,7 +133,7 @@ def _look_ahead(agent: JointState, rules: Rules, observation: Floats, served: in
 
 @inline
 def _set_prices(agent: JointState, rules: Rules, observation: Floats) -> None:
-    plan, steer, limits = agent.plan, agent.steering, len(rules.limits)
+    plan, steer, limits = agent.plan, agent.steering, slot.limit_count(rules)
     steering.steer_limits(steer, observation)
     steering.steer_budget(steer, observation)
     for index in range(limits):
@@ -142,7 +141,7 @@ def _set_prices(agent: JointState, rules: Rules, observation: Floats) -> None:
     if plan.prices[-1] > 0:  # The backlogs are part of the state.
         agent.prices[-1] = steer.prices[limits]
         for index in range(limits, len(agent.prices) - 1):
-            queue = index - limits + rules.delay_count
+            queue = rules.constraints[index]["queue"]
             excess = max(slot.waiting(rules, observation, queue) - plan.queues[queue]["top"], 0.0)
             agent.prices[index] = (plan.prices[index] + EXCESS_PRICE * excess) * max(
                 agent.prices[-1] / plan.prices[-1], 1

@@ -10,11 +10,10 @@ from mdpnet_agents.planning import schedules
 from mdpnet_agents.planning.schedules import Chooser
 from mdpnet_env.core import streams
 from mdpnet_env.jit import implements, inline
-from mdpnet_env.network import beliefs, slot, sources
+from mdpnet_env.network import beliefs, slot
 from mdpnet_env.network.beliefs import Beliefs
 from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.network.slot import Rules
-from mdpnet_env.network.spec import delay_queues
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats, Ints
 
@@ -136,14 +135,11 @@ def _act_at_random(agent: RandomState, observation: Floats, action: Ints) -> Non
         set_drops(rules, observation, queue, drops, action)
 
 
-def _default_thresholds(dynamics: NetworkDynamics) -> list[int]:
+def _default_thresholds(dynamics: NetworkDynamics) -> Floats:
     """The backlog limit rounded up. A delay limit stands for a backlog by Little's law."""
-    thresholds = []
-    for queue, law in zip(delay_queues(dynamics.source), dynamics.marginals, strict=False):
-        rate = sources.mean(law)
-        limits = (dynamics.rules.buffer, queue.max_backlog, queue.max_delay and queue.max_delay * rate)
-        thresholds.append(math.ceil(min(limit for limit in limits if limit is not None) - 1e-9))
-    return thresholds
+    sizes, limits = dynamics.delay_queues["buffer"].copy(), dynamics.limits
+    np.minimum.at(sizes, limits["queue"], limits["backlog"] + limits["delay"] * dynamics.means[0, limits["queue"]])
+    return np.asarray(np.ceil(sizes - 1e-9))
 
 
 class _OrderedScheduler(NetworkAgent):

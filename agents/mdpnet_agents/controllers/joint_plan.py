@@ -24,7 +24,6 @@ from mdpnet_agents.queue_mdps.model import queue_models
 from mdpnet_agents.queue_mdps.product import Product, can_share
 from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network.dynamics import NetworkDynamics
-from mdpnet_env.network.slot import Rules
 from mdpnet_env.network.spec import Network
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
@@ -70,7 +69,7 @@ def _plan(solver: JointSolver, prices: Floats) -> Plan:
     product, weights = solver.product, np.r_[1.0, prices]
     solver.solve(weights, _ERROR, solver.work + WORK)
     # With the backlogs in the state the stability queues' prices stay fixed, and without them there is no budget's.
-    limits, capped = len(product.dynamics.rules.limits), product.held.any()
+    limits, capped = len(product.dynamics.limits), product.held.any()
     moving = [*range(1, 1 + limits), *([len(prices)] if capped else range(1 + limits, len(prices)))]
     values = np.zeros((product.states, len(weights)))
     values[:, 0] = solver.values
@@ -97,10 +96,10 @@ def _plan(solver: JointSolver, prices: Floats) -> Plan:
     )
 
 
-def _starves(plan: Plan, rules: Rules) -> bool:
+def _starves(plan: Plan, dynamics: NetworkDynamics) -> bool:
     """Whether some delay queue's first packet is, in every state, about as costly to hold as to drop."""
-    limits = rules.limits
-    losses = 1 + np.bincount(limits["queue"], plan.prices[: len(limits)] * limits["delay"], rules.delay_count)
+    limits, costs = dynamics.limits, dynamics.delay_queues["drop_cost"]
+    losses = costs + np.bincount(limits["queue"], plan.prices[: len(limits)] * limits["delay"], len(costs))
     for queue, loss in zip(plan.queues, losses, strict=False):
         step = queue["sources"] * queue["states"] * queue["ages"] * queue["stride"]
         by_level = plan.values[:, 0].reshape(-1, queue["top"] + 1, step)
@@ -119,7 +118,7 @@ def _plan_without_backlogs(network: Network) -> Plan:
         prices = np.r_[np.zeros(layout.limit_count), np.ones(layout.stability_count), 0.0]
         return _plan(JointSolver(Product(dynamics, queue_models(dynamics))), prices)
     plan = _plan(found.solver, np.r_[found.duals, 0.0])
-    if _starves(plan, dynamics.rules):
+    if _starves(plan, dynamics):
         limits = dynamics.layout.limit_count
         return _plan(found.solver, np.r_[found.duals[:limits], NEAR_TIE * found.duals[limits:], 0.0])
     return plan

@@ -23,7 +23,7 @@ from mdpnet_agents.controllers.heuristics import Forecast, foresee, new_forecast
 from mdpnet_agents.controllers.selection import serve_best
 from mdpnet_agents.controllers.steering import Steering
 from mdpnet_env.jit import implements, inline
-from mdpnet_env.network import slot, sources
+from mdpnet_env.network import slot
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats, Ints
 
@@ -87,12 +87,12 @@ def _act(agent: OpportunisticState, observation: Floats, action: Ints) -> None:
         foresee(rules, agent.forecast, observation)
         observation = agent.forecast.observation
     for queue in range(rules.delay_count):
-        thresholds[queue] = rules.buffer
-    for index in range(len(rules.limits)):
-        queue = rules.limits[index]["queue"]
-        size = rules.limits[index]["backlog"] + rules.limits[index]["delay"] * agent.means[0, queue]
+        thresholds[queue] = rules.queues[queue]["buffer"]
+    for index in range(slot.limit_count(rules)):
+        queue = rules.constraints[index]["queue"]
+        size = rules.constraints[index]["backlog"] + rules.constraints[index]["delay"] * agent.means[0, queue]
         thresholds[queue] = min(thresholds[queue], size * THRESHOLD_PRICE / max(prices[index], _TINY))
-    share = agent.share / prices[len(rules.limits)]
+    share = agent.share / prices[slot.limit_count(rules)]
     for queue in range(rules.queue_count):
         target = min(max(thresholds[queue], _TINY), MAX_TARGET) if queue < rules.delay_count else share
         agent.scores[queue] = slot.channel(rules, observation, queue) * _urgency(agent, observation, queue) / target
@@ -112,7 +112,7 @@ class BacklogWeight(NetworkAgent):
     def __init__(self, setting: Setting, *, stability_backlog: float | None = None) -> None:
         super().__init__(setting)
         self._budget = stability_budget(setting.problem, stability_backlog)
-        self._means = np.maximum([sources.mean(law) for law in self.dynamics.marginals], _TINY).reshape(2, -1)
+        self._means = np.maximum(self.dynamics.means, _TINY)
 
     def new_state(self) -> OpportunisticState:
         dynamics, layout, count = self.dynamics, self.dynamics.layout, self.dynamics.rules.queue_count

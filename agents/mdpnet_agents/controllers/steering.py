@@ -27,7 +27,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpnet_env.jit import inline
-from mdpnet_env.network import slot, sources
+from mdpnet_env.network import queues, slot
 from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Array, Floats, Ints
@@ -75,7 +75,7 @@ def least_delay(dynamics: NetworkDynamics, queue: int) -> float:
 
 
 def _limit_constraint(dynamics: NetworkDynamics, queue: int, backlog: float, delay: float) -> tuple[float, ...]:
-    size = max(backlog + delay * sources.mean(dynamics.marginals[queue]), _LEAST_SIZE)
+    size = max(backlog + delay * dynamics.means[0, queue], _LEAST_SIZE)
     debt, shut_above = LIMIT_DEBT, np.inf
     if delay == 0 and backlog < TIGHT_LIMIT:
         debt *= TIGHT_LIMIT / size
@@ -97,22 +97,22 @@ def new_steering(
         budget_price: The budget's first price, above 0, for an agent that charges it. Leave it out for an agent that
             uses the weights: the price then starts at 1, and only divides the parts.
     """
-    limits, queues = dynamics.rules.limits, dynamics.layout.stability_count
-    duals = np.zeros(len(limits) + queues) if duals is None else duals
+    limits, count = dynamics.limits, dynamics.layout.stability_count
+    duals = np.zeros(len(limits) + count) if duals is None else duals
     constraints = [_limit_constraint(dynamics, one["queue"], one["backlog"], one["delay"]) for one in limits]
     aim = budget * (1 - BUDGET_MARGIN)
     # Each price a holds its queue at its part, so the parts need little shrinking, and much would wind a up for good.
     # They grow when some queues cannot use theirs, until one queue may hold the whole budget.
-    least, most = (1 / _RANGE, _RANGE) if budget_price else (0.5 / max(queues, 1), 2.0)
+    least, most = (1 / _RANGE, _RANGE) if budget_price else (0.5 / max(count, 1), 2.0)
     budget_price = budget_price or 1.0
     constraints.append((aim, BUDGET_DEBT, BUDGET_RESPONSE, 0.0, budget_price * least, budget_price * most, np.inf))
     return Steering(
         rules=dynamics.rules,
         prices=np.append(duals[: len(limits)], budget_price),
         constraints=np.array(constraints, dtype=_CONSTRAINT),
-        parts=np.full(queues, aim * budget_price / max(queues, 1)),
+        parts=np.full(count, aim * budget_price / max(count, 1)),
         stability_prices=np.array(duals[len(limits) :], dtype=np.float64),
-        weights=np.zeros(queues),
+        weights=np.zeros(count),
         virtual=np.zeros(len(limits)),
         costs=np.zeros(len(limits)),
         pace=np.ones(1),
@@ -178,18 +178,18 @@ def steer_weights(steering: Steering, observation: Floats) -> None:
 def end_slot(steering: Steering, observation: Floats, action: Ints) -> None:
     """Make the action drop the arrivals of queues that are shut, and note what it would cost each limit."""
     rules = steering.rules
-    for index in range(len(rules.limits)):
-        constraint, queue = steering.constraints[index], rules.limits[index]["queue"]
+    for index in range(slot.limit_count(rules)):
+        constraint, queue = steering.constraints[index], rules.constraints[index]["queue"]
         if constraint["debt"] > constraint["shut_above"] and not slot.renews(rules, observation):
             refused = slot.arrivals(rules, observation, queue) - action[rules.servers + queue]
             action[rules.servers + queue] += int(refused)
             step = min(refused / constraint["size"], _MAX_EXCESS) * steering.pace[0] / constraint["response"]
             steering.prices[index] += (steering.prices[index] + constraint["floor"]) * step
-    for index in range(len(rules.limits)):
-        queue = rules.limits[index]["queue"]
+    for index in range(slot.limit_count(rules)):
+        queue = rules.constraints[index]["queue"]
         # A renewal admits nothing or less, so a delay limit's y is then at least 0, and X will show it.
         admitted = slot.arrivals(rules, observation, queue) - action[rules.servers + queue]
         admitted *= not slot.renews(rules, observation)
         held = slot.backlog(rules, observation, queue)
-        steering.costs[index] = slot.limit_cost(rules.limits[index], held, admitted)
+        steering.costs[index] = queues.limit_cost(rules.constraints[index], held, admitted)
     steering.clock[0] += 1

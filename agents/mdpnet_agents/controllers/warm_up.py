@@ -13,7 +13,6 @@ from mdpnet_agents.planning.problem import Problem
 from mdpnet_env.core import dynamics
 from mdpnet_env.core.dynamics import Outcome
 from mdpnet_env.jit import long_kernel
-from mdpnet_env.network import sources
 from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats, Ints
@@ -32,7 +31,7 @@ def roomy_budget(problem: Problem, stability_backlog: float | None) -> float:
     if stability_backlog is None:
         model = problem.dynamics
         assert isinstance(model, NetworkDynamics)
-        rates = map(sources.mean, model.marginals[model.delay_count : model.rules.queue_count])
+        rates = model.means[0, model.delay_count :]
         stability_backlog = max(default_backlog(problem), BACKLOG_PER_QUEUE * sum(max(rate, 1.0) for rate in rates))
     return checks.real("stability_backlog", stability_backlog, 0.01, 1e9)
 

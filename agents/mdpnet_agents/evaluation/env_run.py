@@ -6,7 +6,7 @@ The environment that knows a run's events stays with the evaluator. Agents and w
 import copy
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -20,15 +20,19 @@ from mdpnet_env.errors import InputError
 from mdpnet_env.utils.arrays import Flags, Floats
 
 _LOOK_AHEAD = "To plan or train, use a copy: mdpnet_env.branch(env, seed=...)."
+_MODEL_FREE = "A model-free agent gets the spaces, the masks and the steps, and no network or copy of the environment."
+
+Observer: TypeAlias = Callable[[NetworkEnv], gym.Env[Floats, Any]]
 
 
-class _ScoredRun:
+class ScoredRun:
     """The true environment of one seed, and the evaluator's totals of it."""
 
-    def __init__(self, base: NetworkEnv, seed: int, observer: Callable[[NetworkEnv], gym.Env[Floats, Any]]) -> None:
+    def __init__(self, base: NetworkEnv, seed: int, observer: Observer = lambda env: env) -> None:
         self.base, self._env, self._seed, self.slots = base, observer(base), seed, 0
         self.totals = new_totals(base._config.dynamics)
-        self._enter = enter_step.bind(self.totals, base._run.outcome, base._observation, 0.0, False, free=2)
+        last = base.last_outcome
+        self._enter = enter_step.bind(self.totals, last.observation, last.drops, self.totals.costs, 0.0, False, free=3)
         self._futures = np.random.default_rng(np.random.SeedSequence(agent_seed(seed), spawn_key=(4,)))
 
     def reset(self, options: dict[str, Any] | None) -> tuple[Floats, dict[str, Any]]:
@@ -42,7 +46,7 @@ class _ScoredRun:
 
     def step(self, action: Any) -> Any:
         result = self._env.step(action)
-        self._enter(result[4]["penalty"], result[4]["repaired"])
+        self._enter(result[4]["costs"], result[4]["penalty"], result[4]["repaired"])
         self.slots += 1
         return result
 
@@ -57,7 +61,7 @@ class _ScoredRun:
 
 
 # Kept here, so that no attribute of a stand-in leads to the events.
-_RUNS: "weakref.WeakKeyDictionary[StandIn, _ScoredRun]" = weakref.WeakKeyDictionary()
+_RUNS: "weakref.WeakKeyDictionary[StandIn, ScoredRun]" = weakref.WeakKeyDictionary()
 
 
 class StandIn(NetworkEnv):
@@ -66,7 +70,7 @@ class StandIn(NetworkEnv):
     Every copy or pickle of it is a plain `NetworkEnv` in the present state, with a future of its own.
     """
 
-    def __init__(self, run: _ScoredRun, seed: int) -> None:
+    def __init__(self, run: ScoredRun, seed: int) -> None:
         self._set_up(run.base._config)
         _RUNS[self] = run
         gym.Env.reset(self, seed=seed)  # Seeds `np_random`, which is the agent's to use.
@@ -85,12 +89,30 @@ class StandIn(NetworkEnv):
     def set_V(self, V: float) -> None:
         _RUNS[self].base.set_V(V)
 
+    def _state_arrays(self) -> NoReturn:
+        raise InputError(f"The state of a scored run holds its future, and is the evaluator's. {_LOOK_AHEAD}")
+
+    @property
+    def last_outcome(self) -> NoReturn:
+        self._state_arrays()
+
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         # `deepcopy` or `pickle` then copies the branch's configuration together with the wrappers that share it.
         return copy.copy, (_RUNS[self].branch(),)
 
     def __copy__(self) -> NetworkEnv:
         return copy.deepcopy(self)
+
+
+class ModelFreeStandIn(StandIn):
+    """A stand-in that does not tell the network. It keeps honest code honest, and is no sandbox."""
+
+    @property
+    def network(self) -> NoReturn:
+        raise InputError(_MODEL_FREE)
+
+    def __reduce_ex__(self, protocol: Any) -> NoReturn:
+        raise InputError(_MODEL_FREE)
 
 
 class Loop:
@@ -106,12 +128,13 @@ class Loop:
         V: float,
         seeds: Sequence[int],
         deterministic: bool,
-        observer: Callable[[NetworkEnv], gym.Env[Floats, Any]] = lambda env: env,
+        observer: Observer = lambda env: env,
     ) -> None:
         arguments, own_seeds = env_arguments(contender, dynamics, V), list(map(agent_seed, seeds))
-        self._runs = [_ScoredRun(NetworkEnv(dynamics, **arguments), seed, observer) for seed in seeds]
+        self._runs = [ScoredRun(NetworkEnv(dynamics, **arguments), seed, observer) for seed in seeds]
         self.totals = [run.totals for run in self._runs]
-        self._envs = [wrapped(stand_in, contender) for stand_in in map(StandIn, self._runs, own_seeds)]
+        kind = ModelFreeStandIn if contender.model_free else StandIn
+        self._envs = [wrapped(stand_in, contender) for stand_in in map(kind, self._runs, own_seeds)]
         self._caller = caller = Caller(contender.agent, self._envs[0], own_seeds[0], deterministic, contender.batched)
         self._masks = [env.get_wrapper_attr("action_masks") for env in self._envs if caller.needs_masks]
         starts = [env.reset(seed=seed) for env, seed in zip(self._envs, own_seeds, strict=True)]

@@ -14,9 +14,8 @@ from mdpnet_agents.optimality import InfeasibleError, capacity
 from mdpnet_agents.planning.problem import Problem, TableTooLargeError
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.core.dynamics import Dynamics
-from mdpnet_env.errors import TooLargeError, UnsolvedError
+from mdpnet_env.errors import TooLargeError, UnsolvedError, UnsupportedError
 from mdpnet_env.mdp.dynamics import MDPDynamics
-from mdpnet_env.network import sources
 from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.utils.arrays import Floats
 
@@ -54,7 +53,7 @@ class Reference:
                 return cls(None, guessed, False, (f"{error} {rule}", *notes))
             reason = "With its traces taken as independent the network is infeasible, so there is no optimum."
             return cls(None, guessed, None, (f"{reason} {rule}", *notes))
-        except (TooLargeError, UnsolvedError) as error:
+        except (TooLargeError, UnsolvedError, UnsupportedError) as error:
             reason = f"No optimum was computed. {error.reason if isinstance(error, TableTooLargeError) else error}"
             return cls(None, guessed, False if overload else None, (f"{overload or reason} {rule}", *notes))
         if overload:
@@ -74,7 +73,8 @@ def _guessed_prices(dynamics: Dynamics) -> tuple[Floats, str]:
     if isinstance(dynamics, NetworkDynamics):
         # The slot that would have sent a stability packet can instead save a delay queue's whole batch.
         rates = dynamics.split(dynamics.high)["channels"][: dynamics.delay_count]
-        worth = float(np.minimum(rates, dynamics.rules.buffer).max(initial=1))
+        queues = dynamics.delay_queues
+        worth = float((np.minimum(rates, queues["buffer"]) * queues["drop_cost"]).max(initial=0)) or 1.0
     rule = (
         f"A packet left in a stability queue counts as {'one drop' if worth == 1 else f'{worth:g} drops'}, and "
         "there is no gap. That price is a guess, so compare only rows with a similar ΣQ."
@@ -82,16 +82,18 @@ def _guessed_prices(dynamics: Dynamics) -> tuple[Floats, str]:
     return np.repeat([0.0, worth], [dynamics.layout.limit_count, dynamics.layout.stability_count]), rule
 
 
-def uncharged_drops(dynamics: Dynamics) -> int:
-    """Return the most drops that a run can put off by ending with full delay buffers."""
-    return dynamics.delay_count * dynamics.rules.buffer if isinstance(dynamics, NetworkDynamics) else 0
+def uncharged_drops(dynamics: Dynamics) -> float:
+    """Return the most penalty that a run can put off by ending with full delay buffers."""
+    if not isinstance(dynamics, NetworkDynamics):
+        return 0.0
+    return float(dynamics.delay_queues["buffer"] @ dynamics.delay_queues["drop_cost"])
 
 
 def dropping_note(dynamics: Dynamics, drops: float) -> str | None:
     """Return advice for a policy with these drops a slot, if they are nearly all that arrives."""
     if not isinstance(dynamics, NetworkDynamics):
         return None
-    arrivals = sum(map(sources.mean, dynamics.marginals[: dynamics.delay_count]))
+    arrivals = dynamics.means[0, : dynamics.delay_count] @ dynamics.delay_queues["drop_cost"]
     if drops <= 0.9 * arrivals:
         return None
     return (
@@ -106,7 +108,8 @@ def _limit_sizes(dynamics: Dynamics, backlogs: Floats, limit_costs: Floats) -> F
     if isinstance(dynamics, MDPDynamics):
         # For y = use − limit with a use that can be zero, the most negative y is the limit.
         return np.asarray(0.0 - dynamics.tables.costs[..., 1 : 1 + len(limit_costs)].min(axis=(0, 1, 2, 3), initial=0))
-    return np.asarray(backlogs[dynamics.rules.limits["queue"]] - limit_costs)  # y = z − size, for both kinds of limit.
+    assert isinstance(dynamics, NetworkDynamics)
+    return np.asarray(backlogs[dynamics.limits["queue"]] - limit_costs)  # y = z − size, for both kinds of limit.
 
 
 def _allowance(dynamics: Dynamics, prices: Floats, largest: float, final: Floats) -> float:
@@ -115,9 +118,10 @@ def _allowance(dynamics: Dynamics, prices: Floats, largest: float, final: Floats
     unseen = 10 * largest * prices.max(initial=1)
     if not isinstance(dynamics, NetworkDynamics):  # The last frame's cost can be put off.
         return float(unseen + 2 * largest * (1 + prices.sum()) / dynamics.renewal_probability)
-    limits, held = dynamics.rules.limits, final[dynamics.layout.state]
+    limits, held = dynamics.limits, final[dynamics.layout.state]
     # A packet that is still held may yet be dropped, which also takes back its credit under a limit on delay.
-    return float(unseen + held.sum() + prices[: len(limits)] * limits["delay"] @ held[limits["queue"]])
+    credits = prices[: len(limits)] * limits["delay"] @ held[limits["queue"]]
+    return float(unseen + held @ dynamics.delay_queues["drop_cost"] + credits)
 
 
 def _growth(sums: Floats, times: Floats) -> Floats:

@@ -177,9 +177,11 @@ class Evaluation:
                 rows[name] = policies_of(name, self.problem, self.V)
             except InputError as error:
                 left_out.setdefault(str(error), []).append(name)
-        if not self.problem.has_frames:
-            framed = [name for name, entry in builtin.AGENTS.items() if entry.needs_frames and not entry.trained]
-            left_out["They need renewals, and channels that the scheduler sees."] = framed
+        for name, entry in builtin.AGENTS.items() if isinstance(self.problem, NetworkProblem) else ():
+            if entry.by_default and not entry.trained and (reason := entry.support.refusal(self.problem.dynamics)):
+                left_out.setdefault(f"Each {reason}.", []).append(name)
+        if not rows:
+            raise InputError(f"No built-in agent suits this network. {' '.join(left_out)} Name an agent of your own.")
         return rows, [f"Left out: {', '.join(names)}. {reason}" for reason, names in left_out.items()]
 
 

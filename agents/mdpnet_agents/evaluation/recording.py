@@ -95,7 +95,7 @@ class _Recorder(gym.Wrapper[Floats, Any, Floats, Any]):
     def __init__(self, env: NetworkEnv, slots: int, seed: int, epsilon: float) -> None:
         super().__init__(env)
         self._config = config = config_of(env)
-        self._epsilon, self._slot, self._drops = epsilon, 0, env._run.outcome.drops
+        self._epsilon, self._slot, self._drops = epsilon, 0, env.last_outcome.drops
         self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))  # Not the events'.
         action = (np.int64, config.action_limits.shape if config.options.multi else ())
         columns: dict[str, tuple[type, tuple[int, ...]]] = {

@@ -77,7 +77,7 @@ def _choices(config: EnvConfig, answers: Array, count: int) -> tuple[Ints, Ints,
 
 def _show(env: NetworkEnv, observation: Floats, mask: Array) -> NetworkEnv:
     """Put the environment in the state of this observation."""
-    env._observation[:], env._mask[:] = observation, mask
+    env.set_state({"observations": observation, "masks": mask.view(np.int8)})
     return env
 
 

@@ -48,7 +48,7 @@ def enter_outcome(totals: Totals, outcome: Outcome, penalty: float, repaired: bo
 
 
 @inline
-def _enter_slot(totals: Totals, outcome: Outcome, observation: Floats, penalty: float, repaired: bool) -> None:
+def _enter_slot(totals: Totals, observation: Floats, outcome: Outcome, penalty: float, repaired: bool) -> None:
     enter_observation(totals)
     enter_outcome(totals, outcome, penalty, repaired)
     for at in range(len(totals.observation)):
@@ -56,9 +56,11 @@ def _enter_slot(totals: Totals, outcome: Outcome, observation: Floats, penalty: 
 
 
 @kernel
-def enter_step(totals: Totals, outcome: Outcome, observation: Floats, penalty: float, repaired: bool) -> None:
+def enter_step(
+    totals: Totals, observation: Floats, drops: Floats, costs: Floats, penalty: float, repaired: bool
+) -> None:
     """Enter a slot that an environment has played, and that led to `observation`."""
-    _enter_slot(totals, outcome, observation, penalty, repaired)
+    _enter_slot(totals, observation, Outcome(costs, drops), penalty, repaired)
 
 
 @kernel
@@ -70,4 +72,4 @@ def enter_steps(
         own = Totals(
             totals.observation[run], totals.seen[run], totals.costs[run], totals.drops[run], totals.scalars[run]
         )
-        _enter_slot(own, Outcome(costs[run], drops[run]), observations[run], penalties[run], repaired[run])
+        _enter_slot(own, observations[run], Outcome(costs[run], drops[run]), penalties[run], repaired[run])

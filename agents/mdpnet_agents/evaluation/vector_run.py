@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdpnet_agents.evaluation.caller import Caller, agent_seed
+from mdpnet_agents.evaluation.env_run import ModelFreeStandIn, ScoredRun
 from mdpnet_agents.evaluation.totals import Totals, enter_steps, new_totals
 from mdpnet_agents.registry.contender import Contender, env_arguments, wrapped
 from mdpnet_env import NetworkEnv, NetworkVectorEnv, wrappers
@@ -33,7 +34,10 @@ class VectorLoop:
         self, dynamics: Dynamics, contender: Contender, V: float, seeds: Sequence[int], deterministic: bool
     ) -> None:
         arguments, own_seed = env_arguments(contender, dynamics, V), agent_seed(seeds[0])
-        sample = wrapped(NetworkEnv(dynamics, **arguments), contender)
+        single = NetworkEnv(dynamics, **arguments)
+        if contender.model_free:
+            single = ModelFreeStandIn(ScoredRun(single, own_seed), own_seed)
+        sample = wrapped(single, contender)
         sample.reset(seed=own_seed)
         self._caller = Caller(contender.agent, sample, own_seed, deterministic, batched=True)
         self._base = base = NetworkVectorEnv(len(seeds), dynamics, **arguments)
@@ -43,20 +47,19 @@ class VectorLoop:
         self._observations, _ = self._envs.reset(seed=seeds)
         self._start = True
 
-        batch, count = base._batch, len(seeds)
+        last, count = base.last_outcome, len(seeds)
         totals = Totals(*(np.tile(array, (count, 1)) for array in new_totals(dynamics)))
-        totals.observation[:] = batch.observations[:, : dynamics.layout.size]
+        totals.observation[:] = last.observation[:, : dynamics.layout.size]
         self.totals = [Totals(*rows) for rows in zip(*totals, strict=True)]
         examples = (np.zeros_like(totals.costs), np.zeros(count), np.zeros(count, dtype=np.bool_))
-        self._enter = enter_steps.bind(totals, batch.observations, batch.drops, *examples, free=3)
+        self._enter = enter_steps.bind(totals, last.observation, last.drops, *examples, free=3)
 
     def advance(self, slots: int) -> None:
         """Play that many slots of every run."""
         caller, step, count = self._caller, self._envs.step, len(self.totals)
-        masks = self._base._batch.masks.view(np.bool_)
         for _ in range(slots):
             before = self._observations
-            actions = caller.act(before, masks.copy() if caller.needs_masks else None, count, self._start)
+            actions = caller.act(before, self._base.action_masks() if caller.needs_masks else None, count, self._start)
             self._observations, rewards, _, _, infos = step(actions)
             self._enter(infos["costs"], infos["penalty"], infos["repaired"])
             self._start = False

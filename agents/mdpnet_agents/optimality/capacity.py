@@ -3,25 +3,23 @@
 import numpy as np
 
 from mdpnet_env.network.dynamics import NetworkDynamics
-from mdpnet_env.network.sources import Trace
+from mdpnet_env.network.sources import Trace, mean
 from mdpnet_env.network.spec import all_queues
+from mdpnet_env.network.support import ANY_SOURCES
 from mdpnet_env.utils.arrays import Floats
 
+CAPACITY = ANY_SOURCES
 _ROUNDING = 1e-9
-
-
-def _mean(law: Floats) -> float:
-    return float(law @ np.arange(len(law)))
 
 
 def _need(dynamics: NetworkDynamics, queue: int) -> tuple[float, float]:
     """Return the least share of slots that can carry a queue's arrivals, and the share in which its channel can."""
-    rate, channel = _mean(dynamics.marginals[queue]), dynamics.processes[dynamics.rules.queue_count + queue]
+    rate, channel = mean(dynamics.marginals[queue]), dynamics.processes[dynamics.rules.queue_count + queue]
     law = channel.distribution
-    if rate > _mean(law) * (1 + _ROUNDING):
+    if rate > mean(law) * (1 + _ROUNDING):
         return np.inf, 0.0
     if dynamics.hidden and channel.iid and not dynamics.has_traces:  # A pick then gets the mean, whatever was seen.
-        return rate and rate / _mean(law), 1.0
+        return rate and rate / mean(law), 1.0
     best_first = np.flatnonzero(law[1:])[::-1] + 1
     carried, used = np.cumsum(np.r_[0, law[best_first] * best_first]), np.cumsum(np.r_[0, law[best_first]])
     return float(np.interp(rate, carried, used)), float(used[-1])
@@ -38,7 +36,7 @@ def _overloaded(needs: Floats, usable: Floats, servers: int, independent: bool) 
     for count, (need, chance, total) in enumerate(zip(np.cumsum(needs), usable, np.cumsum(usable), strict=True), 1):
         moved = chance * busy[:-1]
         busy += np.r_[0, moved] - np.r_[moved, 0]
-        if need > (_mean(busy) if independent else min(servers, total)) + _ROUNDING:
+        if need > (mean(busy) if independent else min(servers, total)) + _ROUNDING:
             return count
     return 0
 
@@ -50,7 +48,7 @@ def overload(dynamics: NetworkDynamics) -> str | None:
     than it has usable channels and servers, and queues that all conflict with each other share one server.
     """
     first, conflicts = dynamics.delay_count, dynamics.rules.conflicts
-    if first == len(dynamics.names):
+    if first == len(dynamics.names) or CAPACITY.refusal(dynamics):
         return None
     needs, usable = np.array([_need(dynamics, queue) for queue in range(first, len(dynamics.names))]).T
     order = np.argsort(-needs / np.maximum(usable, _ROUNDING), kind="stable")  # The most loaded first.

@@ -55,15 +55,15 @@ class Search:
         """The size of each row so far. Rows are solved in these units, so that a huge one cannot drown the rest."""
         return np.where(self._largest > 1e-12, self._largest, 1.0)
 
-    def least_worst_cost(self, start: Floats, enough: float = -np.inf, progress: Progress | None = None) -> Bracket:
-        """Minimise the largest cost, or stop once it is below `enough`. Prices sum to 1, as `start` must."""
-        return self._minimise(0.0, start, 0.0, enough, progress)
+    def least_worst_cost(self, start: Floats, progress: Progress | None = None) -> Bracket:
+        """Minimise the largest cost. Prices sum to 1, as `start` must."""
+        return self._minimise(0.0, start, 0.0, progress)
 
     def least_penalty(self, start: Floats, allowed: float = 0.0, progress: Progress | None = None) -> Bracket:
         """Minimise the penalty with no cost above `allowed`, which some mix of the columns must meet already."""
-        return self._minimise(1.0, start, allowed, -np.inf, progress)
+        return self._minimise(1.0, start, allowed, progress)
 
-    def _minimise(self, V: float, start: Floats, allowed: float, enough: float, progress: Progress | None) -> Bracket:
+    def _minimise(self, V: float, start: Floats, allowed: float, progress: Progress | None) -> Bracket:
         """`progress` is told the share of the gap's digits that are settled."""
         lower, best = self._price(V, start) - allowed * start.sum(), start
         self._fitted = self._slacks = np.zeros(0)
@@ -73,7 +73,7 @@ class Search:
             scale = min(float(np.r_[V, best] @ self.sizes), _MOST_SCALE * self.sizes[0] if V else math.inf)
             stalled = stalled + 1 if upper - lower >= narrowest else 0
             narrowest = min(narrowest, upper - lower)
-            if upper - lower <= self._gap * scale or upper < enough or stalled > _PATIENCE:
+            if upper - lower <= self._gap * scale or stalled > _PATIENCE:
                 break
             trial: Floats | None = prices
             for _ in range(1 + len(prices) // 2):

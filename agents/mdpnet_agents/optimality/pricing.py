@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpnet_agents.planning.frame_solver import FrameSolver
-from mdpnet_agents.planning.problem import Problem, TableTooLargeError, UnsupportedError
+from mdpnet_agents.planning.problem import INDEPENDENT_FRAMES, Problem, TableTooLargeError
 from mdpnet_agents.queue_mdps.certified_solver import CertifiedSolver
-from mdpnet_agents.queue_mdps.model import queue_models
+from mdpnet_agents.queue_mdps.model import queue_models, twins
 from mdpnet_agents.queue_mdps.product import Product
-from mdpnet_env.errors import TooLargeError
+from mdpnet_env.errors import TooLargeError, UnsupportedError
 from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.utils.arrays import Floats, Ints
 
@@ -30,7 +30,7 @@ class Pricing(NamedTuple):
 
 def has_independent_frames(problem: Problem) -> bool:
     """Whether renewals cut a run into independent frames. A trace counts as its empirical distribution."""
-    return problem.dynamics.renewal_probability > 0 and not (problem.dynamics.hidden or problem.dynamics.has_memory)
+    return not INDEPENDENT_FRAMES.refusal(problem.dynamics)
 
 
 def pricing_of(problem: Problem, on_step: Callable[[], None]) -> Pricing:
@@ -57,7 +57,7 @@ def _by_frames(problem: Problem, on_step: Callable[[], None]) -> Pricing:
 
 def _by_joint_solver(dynamics: NetworkDynamics) -> Pricing:
     """Raises `UnsupportedError` where the joint MDP is not the network itself, and `TooLargeError`."""
-    models = queue_models(dynamics)
+    models = queue_models(dynamics, "optimum")
     if not all(model.faithful for model in models):
         raise UnsupportedError(
             "There is no exact optimum where the scheduler must guess a chain's state, as with a hidden channel that "
@@ -83,4 +83,4 @@ def _by_joint_solver(dynamics: NetworkDynamics) -> Pricing:
             raise too_long
         return averages[:-1], bound
 
-    return Pricing(best_policy, product.twins())
+    return Pricing(best_policy, twins(dynamics, models))

@@ -19,7 +19,7 @@ from mdpnet_agents.planning import maps, schedules
 from mdpnet_agents.planning.maps import Sinks
 from mdpnet_agents.planning.schedules import Chooser
 from mdpnet_env.jit import implements, inline, routine
-from mdpnet_env.network import slot
+from mdpnet_env.network import queues, slot
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Floats, Ints
 
@@ -78,11 +78,11 @@ class NetworkMap(NamedTuple):
 
 
 @routine
-def _build_ladder(ladder: Ladder, weights: Floats, shift: int) -> None:
+def _build_ladder(ladder: Ladder, rules: Rules, theta: Floats) -> None:
     rungs = len(ladder.order)
     for rung in range(rungs):
         queue = ladder.queues[rung]
-        ladder.merits[rung, 0] = ladder.merits[rung, 2] * weights[shift + queue]
+        ladder.merits[rung, 0] = ladder.merits[rung, 2] * theta[rules.queues[queue]["first"]]
         ladder.absent[queue] = 1.0
     schedules.rank(ladder.merits, ladder.order, rungs)
     none = 1.0  # The chance that no queue has any of the rungs passed.
@@ -113,18 +113,17 @@ def _rungs_from(ladder: Ladder, least: float) -> int:
 @implements(maps.prepare, NetworkMap, inlined=False)
 def _prepare(bellman: NetworkMap, V: float, theta: Floats) -> None:
     rules, work, chooser, counts = bellman.rules, bellman.work, bellman.chooser, bellman.states.counts
-    shift = len(rules.limits) - rules.delay_count
     schedules.price_drops(rules, V, theta, work.prices)
-    _build_ladder(bellman.ladder, theta, shift)
+    _build_ladder(bellman.ladder, rules, theta)
     arriving = 0.0
     for row in range(len(bellman.events)):
         event, cost = bellman.events[row], 0.0
         for queue in range(rules.delay_count):
-            cost += V * slot.arrivals(rules, event, queue)
+            cost += V * rules.queues[queue]["drop_cost"] * slot.arrivals(rules, event, queue)
         for queue in range(rules.delay_count, rules.queue_count):
-            cost += theta[shift + queue] * slot.arrivals(rules, event, queue)
-            offered = slot.channel(rules, event, queue)
-            schedules.set_merit(chooser.merits, queue, (theta[shift + queue] * offered, 0.0, offered, 0.0))
+            weight, offered = theta[rules.queues[queue]["first"]], slot.channel(rules, event, queue)
+            cost += weight * slot.arrivals(rules, event, queue)
+            schedules.set_merit(chooser.merits, queue, (weight * offered, 0.0, offered, 0.0))
         arriving += bellman.probabilities[row] * cost
         for pattern in range(len(bellman.patterns)):
             size = bellman.patterns[pattern, 0]
@@ -135,9 +134,9 @@ def _prepare(bellman: NetworkMap, V: float, theta: Floats) -> None:
                 work.offer_picks[row, pattern, server] = chooser.picks[server]
     for state in range(len(work.fixed)):
         work.fixed[state] = arriving
-        for index in range(len(rules.limits)):
-            limit = rules.limits[index]
-            work.fixed[state] += theta[index] * slot.limit_cost(limit, counts[state, limit["queue"]], 0.0)
+        for index in range(slot.limit_count(rules)):
+            limit = rules.constraints[index]
+            work.fixed[state] += theta[index] * queues.limit_cost(limit, counts[state, limit["queue"]], 0.0)
 
 
 @inline
@@ -154,7 +153,7 @@ def _tabulate_admissions(bellman: NetworkMap, values: Floats) -> None:
                 count = bounds.counts[bound, queue]
                 landing += count * states.strides[queue]
                 saved += count * work.prices[queue]
-                fits &= states.counts[state, queue] + count <= rules.buffer
+                fits &= states.counts[state, queue] + count <= rules.queues[queue]["buffer"]
             if not fits:
                 continue  # Never looked up, since u ≤ z.
             best = values[landing] - saved
@@ -183,22 +182,23 @@ def _tally(bellman: NetworkMap, totals: Floats, state: int, row: int, pattern: i
     left = _served(bellman, state, event, pattern)
     landing = 0 if bound == len(bellman.bounds.counts) else bellman.work.landing[left, bound]
     for queue in range(rules.delay_count):
-        totals[0] += weight * (slot.arrivals(rules, event, queue) - counts[landing, queue] + counts[left, queue])
-    for index in range(len(rules.limits)):
-        queue = rules.limits[index]["queue"]
-        admitted = counts[landing, queue] - counts[left, queue]
-        totals[1 + index] += weight * slot.limit_cost(rules.limits[index], counts[state, queue], admitted)
-    shift = 1 + len(rules.limits) - rules.delay_count
-    for queue in range(rules.delay_count, rules.queue_count):
-        totals[shift + queue] += weight * slot.arrivals(rules, event, queue)
+        record, held, arrived = rules.queues[queue], counts[state, queue], slot.arrivals(rules, event, queue)
+        dropped = arrived - counts[landing, queue] + counts[left, queue]
+        flow = queues.move(record, held, arrived, held - counts[left, queue], dropped, False)
+        totals[0] += weight * queues.penalty(record, flow)
+        for index in range(record["first"], record["stop"]):
+            totals[1 + index] += weight * queues.cost(rules.constraints[index], flow)
+    growths = totals[1 + slot.limit_count(rules) :]
+    for index in range(len(growths)):
+        growths[index] += weight * slot.arrivals(rules, event, rules.delay_count + index)
     for server in range(bellman.patterns[pattern, 0], rules.servers):
         queue = bellman.work.offer_picks[row, pattern, server] - 1
         if queue >= 0:
-            totals[shift + queue] -= weight * slot.channel(rules, event, queue)
+            growths[queue - rules.delay_count] -= weight * slot.channel(rules, event, queue)
 
 
 @routine
-def _tally_ladder(ladder: Ladder, totals: Floats, shift: int) -> None:
+def _tally_ladder(ladder: Ladder, rules: Rules, totals: Floats) -> None:
     """Add the service on the ladder. TAKEN holds the chance of stopping at each height, and is cleared."""
     reached = 0.0
     for place in range(len(ladder.order), 0, -1):
@@ -206,7 +206,7 @@ def _tally_ladder(ladder: Ladder, totals: Floats, shift: int) -> None:
         ladder.sums[place, TAKEN] = 0.0
         rung = ladder.order[place - 1]
         chance = ladder.sums[place, MASS] - ladder.sums[place - 1, MASS]
-        totals[shift + ladder.queues[rung]] -= reached * chance * ladder.merits[rung, 2]
+        totals[1 + rules.queues[ladder.queues[rung]]["first"]] -= reached * chance * ladder.merits[rung, 2]
 
 
 @implements(maps.backup, NetworkMap, inlined=False)
@@ -223,7 +223,7 @@ def _backup(bellman: NetworkMap, values: Floats, result: Floats, sinks: Sinks) -
                 continue
             bound = 0
             for queue in range(rules.delay_count):
-                room = rules.buffer - bellman.states.counts[state, queue]
+                room = int(rules.queues[queue]["buffer"]) - bellman.states.counts[state, queue]
                 bound += min(int(slot.arrivals(rules, event, queue)), room) * bellman.bounds.strides[queue]
             # The best pattern in an ordinary slot and in a renewal, before the ladder is consulted.
             best, best_pattern, best_left = work.after[state, bound] - work.offers[row, empty], empty, state
@@ -255,4 +255,4 @@ def _backup(bellman: NetworkMap, values: Floats, result: Floats, sinks: Sinks) -
                     ladder.sums[height, TAKEN] += weight
         result[state] = work.fixed[state] + total
         if len(sinks.averages):
-            _tally_ladder(ladder, sinks.averages[state], 1 + len(rules.limits) - rules.delay_count)
+            _tally_ladder(ladder, rules, sinks.averages[state])

@@ -13,15 +13,16 @@ from mdpnet_agents.planning.network_map import CountGrid, Ladder, NetworkMap, Wo
 from mdpnet_agents.planning.problem import (
     ANY_NETWORK,
     DEFAULT_WINDOW,
+    FRAMES,
     MAX_CELLS,
     Problem,
     TableTooLargeError,
     band_excess,
     excess,
 )
-from mdpnet_env.network import events, sources
+from mdpnet_env.network import events
 from mdpnet_env.network.dynamics import NetworkDynamics
-from mdpnet_env.network.spec import all_queues, delay_queues, fingerprint
+from mdpnet_env.network.spec import all_queues, fingerprint
 from mdpnet_env.utils.arrays import Floats, Ints
 
 MAX_STATES = 200_000
@@ -37,10 +38,12 @@ _METHODS = {
 }
 
 
+def _strides(sizes: list[int]) -> Ints:
+    return np.array([math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))], dtype=np.int64)
+
+
 def _grid(sizes: list[int]) -> CountGrid:
-    counts = np.array(list(itertools.product(*map(range, sizes))), dtype=np.int64)
-    strides = [math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
-    return CountGrid(counts, np.array(strides, dtype=np.int64))
+    return CountGrid(np.array(list(itertools.product(*map(range, sizes))), dtype=np.int64), _strides(sizes))
 
 
 class NetworkProblem(Problem):
@@ -51,7 +54,8 @@ class NetworkProblem(Problem):
 
     def __init__(self, dynamics: NetworkDynamics) -> None:
         self.dynamics, self.rules = dynamics, dynamics.rules
-        self.states = (self.rules.buffer + 1) ** self.rules.delay_count
+        self.states = math.prod(size + 1 for size in dynamics.buffers)
+        self._longest = max(dynamics.buffers, default=1)  # The methods below take a `buffer` that caps each queue's.
         self.fingerprint = fingerprint(dynamics.source)
         self._laddered = self.rules.servers == 1 and not dynamics.source.events
         delayed, count = self.rules.delay_count, self.rules.queue_count
@@ -68,14 +72,14 @@ class NetworkProblem(Problem):
         return self._map(np.zeros(samples), np.zeros((samples, self.dynamics.layout.event_size)), False)
 
     def reach(self) -> tuple[int, int]:
-        return self._reach(self.rules.buffer)
+        return self._reach(self._longest)
 
     def backup_size(self, samples: int | None) -> int:
         self._check(samples)
         return self.states * (samples or len(self._outcomes[0])) * len(self._patterns)
 
     def advice(self) -> str:
-        buffer = self.rules.buffer
+        buffer = self._longest
         largest = {name: self._largest_buffer(*need) for name, need in _METHODS.items()}
         fitting = [name for name, size in largest.items() if size == buffer]
         sentences = [f"Use {', or '.join(fitting)}."] if fitting else []
@@ -95,41 +99,38 @@ class NetworkProblem(Problem):
         return NetworkProblem(NetworkDynamics(network))
 
     def largest_cost(self) -> float:
-        rules = self.rules
         most = np.array([np.flatnonzero(law)[-1] for law in self.dynamics.marginals]).reshape(2, -1)
-        sizes = [(rules.buffer + most[0, : rules.delay_count]).sum(), *most[:, rules.delay_count :].ravel()]
-        for queue, backlog, delay in rules.limits.tolist():
+        delayed, count = self.dynamics.delay_queues, self.rules.delay_count
+        sizes = [(delayed["buffer"] + most[0, :count]) @ delayed["drop_cost"], *most[:, count:].ravel()]
+        for _, queue, backlog, delay in self.dynamics.limits.tolist():
             # y is largest when a renewal drops a full buffer, and least when an empty one admits all it can.
-            sizes += [rules.buffer * (1 + delay) - backlog, backlog + delay * min(most[0, queue], rules.buffer)]
+            buffer = delayed[queue]["buffer"]
+            sizes += [buffer * (1 + delay) - backlog, backlog + delay * min(most[0, queue], buffer)]
         return float(max(sizes))
 
     def twins(self) -> Ints:
-        source, rules, laws = self.dynamics.source, self.rules, self.dynamics.marginals
-        if source.events or source.conflicts:
-            return super().twins()
-        limits = [(queue.max_backlog, queue.max_delay) for queue in delay_queues(source)]
-        roles = [(queue, (limits[queue], backlog, delay)) for queue, backlog, delay in rules.limits.tolist()]
-        roles += [(queue, ()) for queue in range(rules.delay_count, rules.queue_count)]  # type: ignore[misc]
-        labels: dict[object, int] = {}
-        keys = [(role, laws[queue].tobytes(), laws[rules.queue_count + queue].tobytes()) for queue, role in roles]
-        return np.array([labels.setdefault(key, len(labels)) for key in keys], dtype=np.int64)
+        laws = [law.tobytes() for law in self.dynamics.marginals]
+        return self.dynamics.twins(list(zip(laws, laws[self.rules.queue_count :], strict=False)))
 
-    def _most(self, buffer: int) -> tuple[list[int], list[int]]:
+    def _levels(self, buffer: int) -> list[int]:
+        return [min(size, buffer) + 1 for size in self.dynamics.buffers]
+
+    def _most(self, buffer: int) -> Ints:
         """Return the most that each delay queue can admit in a slot, and the most that it can send."""
-        parts, delayed = self.dynamics.split(np.minimum(self.dynamics.high, buffer).astype(int)), self.rules.delay_count
-        return parts["arrivals"][:delayed].tolist(), parts["channels"][:delayed].tolist()
+        counts = self.dynamics.high[self.dynamics.layout.event].reshape(2, -1)[:, : self.rules.delay_count]
+        return np.asarray(np.minimum(counts + 1, self._levels(buffer)) - 1, dtype=np.int64)
 
     def _reach(self, buffer: int) -> tuple[int, int]:
-        strides = (buffer + 1) ** np.arange(self.rules.delay_count)[::-1]
-        up, down = (strides * most for most in self._most(buffer))
+        up, down = _strides(self._levels(buffer)) * self._most(buffer)
         return int(np.sort(down)[-self.rules.servers :].sum()), int(up.sum())
 
     def _excess(self, buffer: int, samples: int | None, banded: bool) -> str | None:
         """Say which table would be too large with this buffer, or return None. Nothing is allocated."""
-        count, servers = self.rules.delay_count, self.rules.servers
-        states, vectors = (buffer + 1) ** count, math.prod(most + 1 for most in self._most(buffer)[0])
+        levels, servers = self._levels(buffer), self.rules.servers
+        states, vectors = math.prod(levels), math.prod((self._most(buffer)[0] + 1).tolist())
+        formula = f"(b + 1)^K = {levels[0]}^{len(levels)}" if len(set(levels)) == 1 else "Π(b + 1)"
         if reason := (
-            excess(states, MAX_STATES, f"A table of J needs (b + 1)^K = {buffer + 1}^{count} = {{}} states")
+            excess(states, MAX_STATES, f"A table of J needs {formula} = {{}} states")
             or excess(
                 states * vectors, MAX_CELLS, "The table of admissions needs {} numbers (states × arrival vectors)"
             )
@@ -146,19 +147,18 @@ class NetworkProblem(Problem):
 
     def _largest_buffer(self, samples: int | None, banded: bool) -> int:
         """Return the largest buffer up to the network's at which a method fits, or 0. Sizes grow with the buffer."""
-        buffers = range(1, self.rules.buffer + 1)
+        buffers = range(1, self._longest + 1)
         return bisect.bisect(buffers, False, key=lambda buffer: bool(self._excess(buffer, samples, banded)))
 
     def _check(self, samples: int | None) -> None:
-        self.require_frames("The paper's algorithm")
-        if reason := self._excess(self.rules.buffer, samples, False):
+        FRAMES.require("The paper's algorithm", self.dynamics, f"Use {ANY_NETWORK}, which need no frames.")
+        if reason := self._excess(self._longest, samples, False):
             raise TableTooLargeError(reason, self.advice())
 
     @functools.cached_property
     def _grids(self) -> tuple[CountGrid, CountGrid]:
         """The states and the admission bounds."""
-        buffer = self.rules.buffer
-        return _grid([buffer + 1] * self.rules.delay_count), _grid([most + 1 for most in self._most(buffer)[0]])
+        return _grid(self._levels(self._longest)), _grid((self._most(self._longest)[0] + 1).tolist())
 
     @functools.cached_property
     def _patterns(self) -> Ints:
@@ -184,7 +184,7 @@ class NetworkProblem(Problem):
         listed = self.listed_columns
         probabilities, rows = events.product_outcomes([laws[column] for column in listed])
         table = np.zeros((len(rows), 2 * count))
-        table[:, delayed:count] = [sources.mean(law) for law in laws[delayed:count]]
+        table[:, delayed:count] = self.dynamics.means[0, delayed:]
         table[:, listed] = rows
         return probabilities, table
 

@@ -13,7 +13,8 @@ import numpy as np
 from mdpnet_agents.planning.iteration import Iterate
 from mdpnet_agents.planning.maps import Sinks
 from mdpnet_env.core.dynamics import Dynamics
-from mdpnet_env.errors import InputError, TooLargeError
+from mdpnet_env.errors import TooLargeError
+from mdpnet_env.network.support import SCHEDULES
 from mdpnet_env.utils.arrays import Ints
 from mdpnet_env.utils.checks import amount
 
@@ -22,10 +23,9 @@ MAX_WINDOW = 100_000
 MAX_CELLS = 2**25  # Numbers in any one table: 256 MiB.
 MAX_ELIMINATION = 10**10  # Multiplications in one linear solve: a second or two.
 ANY_NETWORK = "index or backlog-weight"  # The agents to advise where no table applies.
-
-
-class UnsupportedError(InputError):
-    """The network breaks an assumption of the paper's model: it has memory, hidden channels or no renewals."""
+# The Bellman maps take events as i.i.d. and seen, with their marginal laws.
+FRAMES = SCHEDULES.handling("mdp").approximating("memory", "trace")
+INDEPENDENT_FRAMES = FRAMES.without("memory")  # For what is proved of them. A trace counts as its frequencies.
 
 
 class TableTooLargeError(TooLargeError):
@@ -58,30 +58,6 @@ class Problem(ABC):
     states: int
     fingerprint: str  # Equal for problems that behave alike.
     penalty_name: str  # What tables and plots call y₀.
-
-    @property
-    def independent_slots(self) -> bool:
-        """Whether the Bellman maps are true: they take events as i.i.d. and seen, with their marginal laws."""
-        return not (self.dynamics.has_traces or self.dynamics.has_memory or self.dynamics.hidden)
-
-    @property
-    def has_frames(self) -> bool:
-        """Whether the paper's algorithm can run, which needs renewals and has to see the channels."""
-        return self.dynamics.renewal_probability > 0 and not self.dynamics.hidden
-
-    def require_frames(self, subject: str, advice: str = f"Use {ANY_NETWORK}, which run on any network.") -> None:
-        """Raise `UnsupportedError` on hidden channels or without renewals. `subject` starts the message."""
-        if self.dynamics.hidden:
-            raise UnsupportedError(f"{subject} needs to see the channels, but this network's are hidden. {advice}")
-        if not self.has_frames:
-            raise UnsupportedError(f"{subject} needs frames, but renewal_probability = 0 ends none. {advice}")
-
-    def require_iid(self, subject: str) -> None:
-        """Raise `UnsupportedError` as `require_frames` does, and on Markov chains with memory. A trace passes."""
-        advice = "Use lower_bound, or mdpnet lower-bound, for a bound on the drops of any network."
-        self.require_frames(subject, advice)
-        if self.dynamics.has_memory:
-            raise UnsupportedError(f"{subject} needs independent slots, but this network has memory. {advice}")
 
     @abstractmethod
     def exact_map(self) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mdpnet_agents.planning.problem import ANY_NETWORK, TableTooLargeError, excess
 from mdpnet_env.jit import inline, routine
-from mdpnet_env.network import slot
+from mdpnet_env.network import queues, slot
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Flags, Floats, Ints
 
@@ -145,20 +145,17 @@ def choose(rules: Rules, chooser: Chooser, first: int, taken: int) -> Merit:
 @inline
 def rate_stability_queues(rules: Rules, merits: Floats, observation: Floats, theta: Floats, real_only: bool) -> None:
     """A stability queue gains its weight for each packet offered or, with `real_only`, each one sent."""
-    shift = len(rules.limits) - rules.delay_count
     for queue in range(rules.delay_count, rules.queue_count):
         offered, sent = slot.channel(rules, observation, queue), slot.sendable(rules, observation, queue)
-        gain = theta[shift + queue] * (sent if real_only else offered)
+        gain = theta[rules.queues[queue]["first"]] * (sent if real_only else offered)
         set_merit(merits, queue, (gain, 0.0, sent, slot.waiting(rules, observation, queue) * (offered > 0)))
 
 
 @inline
 def price_drops(rules: Rules, V: float, theta: Floats, prices: Floats) -> None:
-    """Write each delay queue's cost of a drop in c_Θ to `prices`: V, plus X·max_delay under a delay limit."""
+    """Write each delay queue's cost of a drop in c_Θ to `prices`."""
     for queue in range(rules.delay_count):
-        prices[queue] = V
-    for index in range(len(rules.limits)):
-        prices[rules.limits[index]["queue"]] += theta[index] * rules.limits[index]["delay"]
+        prices[queue] = queues.unit_prices(rules.queues[queue], rules.constraints, V, theta)[1]
 
 
 @inline

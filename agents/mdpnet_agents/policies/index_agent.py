@@ -11,7 +11,6 @@ from mdpnet_agents.policies.index_rule import QUEUE, LearnedState, index_shapes
 from mdpnet_agents.policies.layers import Layers, pack
 from mdpnet_agents.policies.saved import SavedPolicy
 from mdpnet_env.errors import InputError
-from mdpnet_env.network import sources
 from mdpnet_env.network.beliefs import new_beliefs
 from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.network.markov import Process
@@ -32,10 +31,8 @@ def cold_state(model: NetworkDynamics, network: Layers, budget: float) -> Learne
     """The state before any warm-up, with guessed prices."""
     rules, count = model.rules, model.rules.queue_count
     queues = np.zeros(count, dtype=QUEUE)
-    queues["unit"] = [max(sources.mean(law) / max(1 - law[0], 1e-12), 1.0) for law in model.marginals[count:]]
-    queues["limit"] = np.searchsorted(rules.limits["queue"], np.arange(count))
-    queues["limits_end"] = np.append(queues["limit"][1:], model.layout.limit_count)
-    means = np.reshape([sources.mean(law) for law in model.marginals], (2, count)) / queues["unit"]
+    queues["unit"] = np.maximum(model.means[1] / [max(1 - law[0], 1e-12) for law in model.marginals[count:]], 1.0)
+    means = model.means / queues["unit"]
     persistences = np.reshape([_persistence(process) for process in model.processes], (2, count))
     delayed = np.arange(count) < rules.delay_count
     parameters = [

@@ -21,7 +21,7 @@ from mdpnet_agents.policies import layers
 from mdpnet_agents.policies.architecture import layer_shapes
 from mdpnet_agents.policies.layers import Layers
 from mdpnet_env.jit import implements, inline, routine
-from mdpnet_env.network import beliefs, slot
+from mdpnet_env.network import beliefs, queues, slot
 from mdpnet_env.network.beliefs import EXPECTED, Beliefs
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
@@ -33,10 +33,9 @@ LEAST_WORTH = 0.02
 MOST_BACKLOG = 12.0  # A longer queue, in units, looks like this one.
 _TIE = 1e-9  # Makes any useful pick better than idling.
 
-# A queue's limits run from `limit` to `limits_end`. `worth` is the cost of a lost unit, and `holding` that of holding
-# one for a slot, over `worth`. `rival` is the last gain to beat, with its means `slow`, `fast` and `square`.
-_REAL = ("unit", "worth", "holding", "rival", "slow", "fast", "square")
-QUEUE = np.dtype([(name, np.float64) for name in _REAL] + [(name, np.int64) for name in ("limit", "limits_end")])
+# `worth` is the cost of a lost unit, and `holding` that of holding one for a slot, over `worth`. `rival` is the last
+# gain to beat, with its means `slow`, `fast` and `square`.
+QUEUE = np.dtype([(name, np.float64) for name in ("unit", "worth", "holding", "rival", "slow", "fast", "square")])
 
 
 def index_shapes(width: int, depth: int) -> dict[str, tuple[int, int]]:
@@ -60,12 +59,10 @@ class LearnedState(NamedTuple):
 @inline
 def _price(agent: LearnedState, index: int) -> None:
     steer, queue = agent.steering, agent.queues[index]
-    holding, loss = 0.0, 1.0
-    for limit in range(queue["limit"], queue["limits_end"]):
-        holding += steer.prices[limit]
-        loss += steer.prices[limit] * steer.rules.limits[limit]["delay"]
-    if index >= steer.rules.delay_count:
-        loss = max(steer.weights[index - steer.rules.delay_count], LEAST_WORTH)
+    if index < steer.rules.delay_count:
+        holding, loss = queues.unit_prices(steer.rules.queues[index], steer.rules.constraints, 1.0, steer.prices)
+    else:
+        holding, loss = 0.0, max(steer.weights[index - steer.rules.delay_count], LEAST_WORTH)
     queue["worth"], queue["holding"] = loss * queue["unit"], holding / loss
     queue["slow"] += SLOW_STEP * (queue["rival"] - queue["slow"])
     queue["fast"] += FAST_STEP * (queue["rival"] - queue["fast"])

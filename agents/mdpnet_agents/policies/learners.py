@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 from pydantic import ValidationError
 
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.policies.architecture import MAX_DEPTH, MAX_WIDTH
 from mdpnet_env.core.dynamics import Dynamics, flat_action_count
 from mdpnet_env.errors import InputError, TooLargeError
+from mdpnet_env.network.support import ANY_SOURCES, Support
 from mdpnet_env.utils import checks, fields
 
 MAX_Q_VALUES = 10_000
@@ -149,6 +149,7 @@ class Learner:
     method: str  # A key of `rl.training.TRAINERS`.
     settings: type[_Settings]  # Its docstring describes the shipped policy in `mdpnet list`.
     steps: int  # The default length of a run.
+    support: Support
     value_based: bool = False  # The actor is a Q-network: there is no critic, and no distribution to sample.
     framed: bool = False  # It trains on single frames, and acts on the Θ of each frame's first slot.
     priced: bool = False  # It is trained for limits and a budget on ΣQ, not for a V, and in plain torch.
@@ -161,18 +162,22 @@ class Learner:
                 f"{name} would need {checks.amount(count)} outputs, one an action; the limit is {MAX_Q_VALUES:,}. "
                 "Use maskable-ppo."
             )
-        if self.framed:
-            problem_of(dynamics).require_frames(name, "Use maskable-ppo.")
+        able = [other for other, learner in LEARNERS.items() if not learner.support.refusal(dynamics)]
+        self.support.require(name, dynamics, f"Use {', '.join(able)}." if able else "No built-in learner does.")
 
+
+_REWARDED = ANY_SOURCES  # These learn from the environment's own reward.
+_FRAMED = _REWARDED.without("hidden", "no_renewals")
+_PRICED = ANY_SOURCES
 
 LEARNERS = {
-    "ppo": Learner("ppo", _PPO, 1_500_000),
-    "maskable-ppo": Learner("ppo", _MaskablePPO, 1_500_000),
-    "dqn": Learner("dqn", _DQN, 1_000_000, value_based=True),
-    "neural-ssp": Learner("ppo", _NeuralSSP, 2_000_000, framed=True),
-    "ppo-lagrangian": Learner("lagrangian", _Lagrangian, 4_000_000, priced=True),
-    "recurrent-ppo": Learner("lagrangian", _Recurrent, 8_000_000, priced=True),
-    "learned-index": Learner("index", _LearnedIndex, 3_000_000, value_based=True, priced=True, portable=True),
+    "ppo": Learner("ppo", _PPO, 1_500_000, _REWARDED),
+    "maskable-ppo": Learner("ppo", _MaskablePPO, 1_500_000, _REWARDED),
+    "dqn": Learner("dqn", _DQN, 1_000_000, _REWARDED, value_based=True),
+    "neural-ssp": Learner("ppo", _NeuralSSP, 2_000_000, _FRAMED, framed=True),
+    "ppo-lagrangian": Learner("lagrangian", _Lagrangian, 4_000_000, _PRICED, priced=True),
+    "recurrent-ppo": Learner("lagrangian", _Recurrent, 8_000_000, _PRICED, priced=True),
+    "learned-index": Learner("index", _LearnedIndex, 3_000_000, _PRICED, value_based=True, priced=True, portable=True),
 }
 
 

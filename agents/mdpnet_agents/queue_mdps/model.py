@@ -21,15 +21,18 @@ cap = 0 the best claim gives overflow = A − μ = d, the network's own cost.
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mdpnet_env.network import events, sources
+from mdpnet_env.network import events, queues, sources
 from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.network.markov import Process
-from mdpnet_env.utils.arrays import Floats, Ints
+from mdpnet_env.network.support import ANY_SOURCES
+from mdpnet_env.utils.arrays import Array, Floats, Ints
+
+QUEUE_MODELS = ANY_SOURCES.approximating("trace")  # Of every solver and controller that is built on them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +82,9 @@ class Knowledge:
 class QueueModel:
     """The MDP of one queue."""
 
-    delayed: bool  # A delay queue, not a stability queue.
+    queue: Array  # Its record in the network's table, as `queues.alone` gives it.
+    constraints: Array  # Its own.
     top: int  # The highest level: the buffer, or the cap on Q.
-    limits: tuple[tuple[float, float], ...]  # Each is (backlog, delay), for y = z − backlog − (A − D)·delay.
     rows: Ints  # Where its costs stand in Θ: its limits, or its one stability constraint.
     arrivals: Process
     channel: Process
@@ -89,6 +92,10 @@ class QueueModel:
     renewal_probability: float  # 0 for a stability queue.
     pairs: Floats | None = None  # (A, S): the joint law under an `events` table. None where they are independent.
     ages: int = 1  # The oldest knowledge of a hidden channel with memory.
+
+    @property
+    def delayed(self) -> bool:
+        return bool(self.queue["delayed"])
 
     @property
     def mean_arrivals(self) -> float:
@@ -118,13 +125,20 @@ class QueueModel:
     def key(self) -> Hashable:
         """Equal for queues whose MDPs are the same."""
         pairs = None if self.pairs is None else (self.pairs.shape, self.pairs.tobytes())
-        sizes = self.delayed, self.top, self.limits, self.hidden, self.renewal_probability
+        sizes = self.queue.tobytes(), self.top, self.hidden, self.renewal_probability
         return sizes, self.known_arrivals.key, self.known_channel.key, pairs
 
     def resized(self, cap: int | None = None, ages: int | None = None) -> "QueueModel":
         """The model with another cap, which a delay queue ignores, or another oldest age."""
         top = self.top if self.delayed or cap is None else cap
         return dataclasses.replace(self, top=top, ages=self.ages if ages is None else ages)
+
+    def forgotten(self) -> "QueueModel":
+        """A delay queue without its backlog, which must drop at least what it is not offered."""
+        queue = self.queue.copy()
+        queue["delayed"], queue["stop"] = 0, 1
+        stability = np.array([(queues.STABILITY, 0, 0.0, 0.0)], dtype=queues.CONSTRAINT)
+        return dataclasses.replace(self, queue=queue, constraints=stability, top=0, renewal_probability=0.0)
 
     def ages_for(self, error: float, most: int) -> int:
         """The least age, up to `most`, at which the channel's forecast is within `error` of its stationary law."""
@@ -134,28 +148,29 @@ class QueueModel:
         return age
 
 
-def queue_models(dynamics: NetworkDynamics) -> list[QueueModel]:
-    """The model of each of a network's queues, with cap 0 and one age. `QueueModel.resized` changes those."""
+def queue_models(dynamics: NetworkDynamics, subject: str = "A queue's model") -> list[QueueModel]:
+    """The model of each of a network's queues, with cap 0 and one age. `QueueModel.resized` changes those.
+
+    Raises:
+        UnsupportedError: The network has a key that the models lack. `subject` starts the message.
+    """
+    QUEUE_MODELS.require(subject, dynamics)
     rules, processes = dynamics.rules, dynamics.processes
-    limits: list[list[tuple[int, float, float]]] = [[] for _ in range(rules.queue_count)]
-    for row, (queue, backlog, delay) in enumerate(rules.limits.tolist()):
-        limits[queue].append((row, backlog, delay))
     table = events.joint_rows(dynamics.source) if dynamics.source.events else None
     models = []
-    for queue, own in enumerate(limits):
-        delayed = queue < rules.delay_count
+    for queue, record in enumerate(rules.queues):
+        delayed, rows = record["delayed"], np.arange(record["first"], record["stop"], dtype=np.int64)
         arrivals, channel = processes[queue], processes[rules.queue_count + queue]
         pairs = None
         if table is not None:
             pairs = np.zeros((arrivals.laws.shape[1], channel.laws.shape[1]))
             np.add.at(pairs, (table[1][:, queue], table[1][:, rules.queue_count + queue]), table[0])
-        rows = [limit[0] for limit in own] if delayed else [len(rules.limits) + queue - rules.delay_count]
         models.append(
             QueueModel(
-                delayed=delayed,
-                top=rules.buffer if delayed else 0,
-                limits=tuple(limit[1:] for limit in own),
-                rows=np.array(rows, dtype=np.int64),
+                queue=queues.alone(record),
+                constraints=rules.constraints[rows],
+                top=int(record["buffer"]) if delayed else 0,
+                rows=rows,
                 arrivals=arrivals,
                 channel=channel,
                 hidden=dynamics.hidden,
@@ -164,3 +179,14 @@ def queue_models(dynamics: NetworkDynamics) -> list[QueueModel]:
             )
         )
     return models
+
+
+def twins(dynamics: NetworkDynamics, models: Sequence[QueueModel]) -> Ints:
+    """The network's `twins` under these models, of which the last may be a pool that stands for all later queues."""
+    keys = [model.key for model in models]
+    return dynamics.twins(keys + keys[-1:] * (len(dynamics.queues) - len(keys)))
+
+
+def most_penalty(models: Sequence[QueueModel]) -> float:
+    """The mean penalty of dropping every packet, which no policy exceeds."""
+    return sum(float(model.queue["drop_cost"]) * model.mean_arrivals for model in models if model.delayed)

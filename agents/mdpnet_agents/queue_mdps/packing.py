@@ -15,10 +15,11 @@ import numpy as np
 
 from mdpnet_agents.queue_mdps.model import QueueModel
 from mdpnet_env.jit import inline
+from mdpnet_env.network.queues import QUEUE
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
-_WHOLE = ("delayed", "spills", "top", "ages", "arrival_states", "channel_states", "most", "size", "first", "rows")
-_QUEUE = np.dtype([*((name, np.int64) for name in _WHOLE), ("renewal_probability", np.float64)])
+_WHOLE = ("spills", "top", "ages", "arrival_states", "channel_states", "most", "size", "first", "rows")
+_QUEUE = np.dtype([("rule", QUEUE), *((name, np.int64) for name in _WHOLE), ("renewal_probability", np.float64)])
 _SIGHT = np.dtype(
     [("chance", np.float64), ("arrivals", np.float64)]
     + [(name, np.int32) for name in ("arrival_state", "idle", "served", "stop")]
@@ -29,7 +30,7 @@ _OUTCOME = np.dtype([("chance", np.float64), ("offered", np.int32), ("place", np
 class Packed(NamedTuple):
     """The models of several queues. Equal models share their sights and outcomes."""
 
-    queues: Array  # A record for each. `first` numbers its first state among all, and `most` is its largest S.
+    queues: Array  # `rule` is the network's record, `first` numbers its first state among all, `most` is its largest S.
     starts: Ints  # The sights of knowledge c and arrival state a start at starts[rows + c·arrival_states + a].
     sights: Array  # The outcomes of idling are outcomes[idle:served], and those of serving outcomes[served:stop].
     outcomes: Array  # `place` is that of the next knowledge.
@@ -124,7 +125,7 @@ def pack(models: Sequence[QueueModel], spills: Sequence[bool] | None = None) -> 
         states, values = model.channel.laws.shape
         size = levels * arrival_states * knowledge
         sizes = model.top, knowledge // states, arrival_states, states, values - 1, size, first, rows[key]
-        queues[index] = model.delayed, spills is not None and spills[index], *sizes, model.renewal_probability
+        queues[index] = model.queue, spills is not None and spills[index], *sizes, model.renewal_probability
         first += size
     return Packed(queues, np.cumsum(np.concatenate(counts)), np.concatenate(sights), np.concatenate(outcomes))
 

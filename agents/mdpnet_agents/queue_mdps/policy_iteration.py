@@ -18,6 +18,7 @@ from mdpnet_agents.queue_mdps import elimination
 from mdpnet_agents.queue_mdps.elimination import COSTS, Elimination
 from mdpnet_agents.queue_mdps.packing import Packed
 from mdpnet_env.jit import inline, long_kernel, routine, unsigned
+from mdpnet_env.network import queues
 from mdpnet_env.utils.arrays import Array, Floats
 
 LEVEL, LOST, SERVICE = range(COSTS)
@@ -46,13 +47,13 @@ def new_policies(packed: Packed, scratch: tuple[int, int], leak: float) -> Polic
 @inline
 def _move(queue: Array, level: int, arrivals: float, choice: int, offered: int, renewal: bool) -> tuple[int, float]:
     """The next level and the packets lost. The choice is how many to admit or, at a stability queue's cap, claim."""
-    top = int(queue["top"])
-    if queue["delayed"]:
-        left = max(level - offered, 0)
-        return (0, left + arrivals) if renewal else (min(left + choice, top), arrivals - choice)
+    rule, top = queue["rule"], int(queue["top"])
+    if rule["delayed"]:  # The packets that are turned away are left out, which keeps the flow in whole numbers.
+        flow = queues.move(rule, level, choice, offered, 0, renewal)
+        return min(int(flow.left), top), flow.dropped + (arrivals - choice)
     if top == 0:
-        return 0, arrivals - offered
-    left = max(level + int(arrivals) + choice - offered, 0)
+        return 0, queues.growth(queues.move(rule, 0, arrivals, offered, 0, False))
+    left = int(queues.move(rule, level + choice, int(arrivals), offered, 0, False).left)
     return min(left, top), float(max(left - top, 0) - choice)
 
 
@@ -63,7 +64,7 @@ def best_choice(
     """The least expected price of the loss plus the next state's value, and the choice that attains it."""
     queue, price = policies.packed.queues[unsigned(index)], policies.prices[unsigned(index), LOST]
     first, stride = queue["first"] + arrival_state, queue["arrival_states"] * queue["channel_states"]
-    if queue["delayed"]:
+    if queue["rule"]["delayed"]:
         most = 0 if renewal else int(arrivals) if queue["spills"] else min(int(arrivals), queue["top"] - level)
     else:
         most = queue["most"] if 0 < queue["top"] <= level + arrivals else 0

@@ -3,14 +3,14 @@
 import functools
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from mdpnet_agents.queue_mdps.kronecker import Kronecker
 from mdpnet_agents.queue_mdps.model import QueueModel
 from mdpnet_agents.queue_mdps.product_kernels import Menu
-from mdpnet_agents.queue_mdps.tables import COSTS, QueueTables, Step, table_cells
+from mdpnet_agents.queue_mdps.tables import QueueTables, Step, table_cells
 from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network import events
 from mdpnet_env.network.dynamics import NetworkDynamics
@@ -69,7 +69,8 @@ class Product:
         _refuse(self.states, MAX_STATES, "states")
         draws = [1 if model.pairs is None else int(np.count_nonzero(model.pairs)) for model in models]
         _refuse(max(map(int.__mul__, draws, map(table_cells, models))), MAX_CELLS, "numbers for one queue")
-        self._tables = [QueueTables(model, claims) for model in models]
+        self._costs = 1 + max(len(model.rows) for model in models)
+        self._tables = [QueueTables(model, claims, self._costs) for model in models]
         situations = [table.advance.shape[1] for table in self._tables]
         self.situations = math.prod(situations)
         self.expect = Kronecker(situations, [(axis, table.advance) for axis, table in enumerate(self._tables)])
@@ -105,17 +106,6 @@ class Product:
         """(states,): the sum of the stability queues' levels."""
         levels = [np.arange(size) * (model.top + 1) // size * (not model.delayed) for size, model in self._sized()]
         return np.asarray(functools.reduce(np.add.outer, levels), dtype=np.float64).ravel()
-
-    def twins(self) -> Ints:
-        """A label for each constraint, shared by those that a symmetry of the network exchanges."""
-        source, labels = self.dynamics.source, np.zeros(len(self.dynamics.cost_names), dtype=np.int64)
-        known: dict[Hashable, int] = {}
-        for queue, model in enumerate(self.models):
-            kind = queue if source.events or source.conflicts else model.key
-            for place, row in enumerate(model.rows):
-                # Later rows are overwritten, unless this model is a pool that stands for their queues too.
-                labels[row:] = known.setdefault((kind, place), len(known))
-        return labels
 
     def _sized(self) -> Iterator[tuple[int, QueueModel]]:
         return zip(self.shape, self.models, strict=True)
@@ -180,7 +170,7 @@ class Product:
             starts.append(len(offered))
 
         width = max(step.plans.shape[1] for step in steps)
-        columns = np.zeros((len(self.models), COSTS), dtype=np.int64)
+        columns = np.zeros((len(self.models), self._costs), dtype=np.int64)
         for queue, model in enumerate(self.models):
             columns[queue, 1 : 1 + len(model.rows)] = 1 + model.rows
         shapes = [self.settle[probed].shape for probed, _ in options]

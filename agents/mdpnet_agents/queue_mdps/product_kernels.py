@@ -15,8 +15,8 @@ class Menu(NamedTuple):
     counts: Ints  # (rows,): the steps, one after another.
     owners: Ints  # (rows,): the queue.
     plans: Ints  # (rows, choices)
-    costs: Floats  # (rows, choices, COSTS)
-    columns: Ints  # (queues, COSTS): where a queue's costs stand among (y₀, Θ).
+    costs: Floats  # (rows, choices, costs)
+    columns: Ints  # (queues, costs): where a queue's costs stand among (y₀, Θ).
     first_rows: Ints  # (options, queues): where each step begins.
     strides: Ints  # (options, queues): of the table of the schedule's plans.
     origins: Ints  # (options,): where that table begins.

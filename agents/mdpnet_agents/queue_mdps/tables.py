@@ -16,9 +16,8 @@ import numpy as np
 from scipy import sparse
 
 from mdpnet_agents.queue_mdps.model import QueueModel
+from mdpnet_env.network import queues
 from mdpnet_env.utils.arrays import Array, Floats, Ints
-
-COSTS = 3  # The drops, then the queue's costs in the order of Θ, of which there are at most two.
 
 
 class Step(NamedTuple):
@@ -26,7 +25,7 @@ class Step(NamedTuple):
 
     counts: Ints  # (situations,)
     plans: Ints  # (situations, choices)
-    costs: Floats  # (situations, choices, COSTS)
+    costs: Floats  # (situations, choices, costs): the penalty, then the queue's own in the order of Θ.
 
 
 def table_cells(model: QueueModel) -> int:
@@ -38,8 +37,8 @@ def table_cells(model: QueueModel) -> int:
 
 
 class QueueTables:
-    def __init__(self, model: QueueModel, claims: bool) -> None:
-        self.model, self._claiming = model, claims
+    def __init__(self, model: QueueModel, claims: bool, costs: int) -> None:
+        self.model, self._claiming, self._costs = model, claims, costs
         self.drawn = model.pairs is not None or (model.channel.iid and not model.hidden)
         (self._level, self._arrived, self._chain), backlogs = self._backlog_parts()
         (self._known, self._offers, self._chances), channels = self._channel_parts()
@@ -86,45 +85,29 @@ class QueueTables:
         offers, chances = self._offers[None, :, None], self._chances[None, :, None]
         if not served or offered is not None:
             offers, chances = np.full((1, 1, 1, 1), offered if served else 0), np.ones((1, 1, 1, 1))
-        rules = self._admissions if model.delayed else self._claims
-        counts, waiting, joining, costs = rules(level, arrivals, offers, chances, renewal)
-        if model.hidden and served:
-            place = waiting * self._joining + joining
-        else:
-            place = np.minimum(np.maximum(waiting - offers[..., 0], 0) + joining, model.top)
-        plans = (place * model.shape[1] + chain) * model.shape[2] + self._known[:, None]
+        if model.delayed:  # The choices run from admitting all that fits to admitting nothing.
+            most = np.minimum(arrivals, model.top - level) * (not renewal)
+            joining, claimed = np.maximum(most - np.arange(most.max() + 1), 0), 0 * level
+            waiting, dropped = level * (not renewal), arrivals - joining
+        else:  # They run from claiming nothing to claiming all that the channel could carry.
+            most = np.where((level + arrivals >= model.top) & (self._claiming and model.top > 0), offers.max(axis=3), 0)
+            joining = dropped = 0 * level
+            claimed = np.minimum(np.arange(most.max() + 1), most)
+            waiting = (level + arrivals + claimed) * (model.top > 0)
+        held, arrivals, dropped = (counts[..., None] for counts in (level + claimed, arrivals, dropped))
+        moved = queues.tabulate(model.queue, model.constraints, renewal, held, arrivals, offers, dropped)
+        left = moved[..., 0]
+        if model.top and not model.delayed:
+            moved[..., 2] = np.maximum(left - model.top, 0) - claimed[..., None]
+        place = waiting * self._joining + joining if model.hidden and served else np.minimum(left[..., 0], model.top)
+        plans = (place.astype(np.int64) * model.shape[1] + chain) * model.shape[2] + self._known[:, None]
         shape = len(self._level), len(self._known), plans.shape[2]
-        table = np.zeros((*shape, COSTS))
-        for column, cost in enumerate(costs):
-            table[..., column] = cost
-        counts = np.broadcast_to(counts, (*shape[:2], 1)).ravel()
+        table = np.zeros((*shape, self._costs))
+        table[..., : moved.shape[-1] - 1] = (moved[..., 1:] * chances[..., None]).sum(axis=3)
+        counts = np.broadcast_to(most + 1, (*shape[:2], 1)).ravel()
         return Step(
-            counts, np.broadcast_to(plans, shape).reshape(len(counts), -1), table.reshape(len(counts), -1, COSTS)
+            counts, np.broadcast_to(plans, shape).reshape(len(counts), -1), table.reshape(len(counts), shape[2], -1)
         )
-
-    def _admissions(
-        self, held: Ints, arrivals: Array, offers: Ints, chances: Floats, renewal: bool
-    ) -> tuple[Ints, Ints, Ints, list[Array]]:
-        """A delay queue's choices, from admitting all that fits to admitting nothing."""
-        most = np.minimum(arrivals, self.model.top - held) * (not renewal)
-        admitted = joining = np.maximum(most - np.arange(most.max() + 1), 0)
-        if renewal:
-            admitted = (np.minimum(offers, held[..., None]) * chances).sum(axis=3) - held
-        limits = [held - backlog - admitted * delay for backlog, delay in self.model.limits]
-        return most + 1, held * (not renewal), joining, [arrivals - admitted, *limits]
-
-    def _claims(
-        self, level: Ints, arrivals: Array, offers: Ints, chances: Floats, _: bool
-    ) -> tuple[Ints, Ints, Ints, list[Array]]:
-        """A stability queue's choices, from claiming nothing to claiming all that the channel could carry."""
-        cap, none = self.model.top, np.zeros_like(level)
-        if not cap:
-            return none + 1, none, none, [none, arrivals - (offers * chances).sum(axis=3)]
-        most = np.where((level + arrivals >= cap) & self._claiming, offers.max(axis=3), 0)
-        claimed = np.minimum(np.arange(most.max() + 1), most)
-        waiting = level + arrivals + claimed
-        overflow = (np.maximum(waiting[..., None] - offers - cap, 0) * chances).sum(axis=3) - claimed
-        return most + 1, waiting, none, [none, overflow]
 
     @functools.cached_property
     def aging(self) -> sparse.csr_matrix:
@@ -139,8 +122,9 @@ class QueueTables:
         laws, forecast = model.channel.laws, model.known_channel.forecast
         waiting, joining = np.divmod(np.arange(self._waiting * self._joining), self._joining)
         moves = 0
-        for offered in np.flatnonzero(laws.any(axis=0)):
-            level = np.minimum(np.maximum(waiting - offered, 0) + joining, model.top)
+        for offered in np.flatnonzero(laws.any(axis=0)).tolist():
+            left = queues.tabulate(model.queue, model.constraints, False, waiting, joining, offered, 0)[:, 0]
+            level = np.minimum(left, model.top).astype(np.int64)
             sent = sparse.kron(sparse.identity(levels, format="csr")[level], sparse.identity(chains))
             moves += sparse.kron(sent, sparse.csr_matrix(forecast * laws[:, offered]), "csr")
         return moves, sparse.kron(sparse.identity(levels * chains), sparse.eye(len(laws), size), "csr")

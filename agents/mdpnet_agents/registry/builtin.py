@@ -11,14 +11,15 @@ from mdpnet_agents.controllers.base import BuiltInAgent, Setting
 from mdpnet_agents.controllers.dynamic_programming import DynamicProgramming
 from mdpnet_agents.controllers.index import Index
 from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.network_problem import NetworkProblem
-from mdpnet_agents.planning.problem import DEFAULT_WINDOW, Problem
+from mdpnet_agents.planning.problem import DEFAULT_WINDOW, FRAMES, Problem
 from mdpnet_agents.policies import shipped
 from mdpnet_agents.policies.learners import LEARNERS
+from mdpnet_agents.queue_mdps.model import QUEUE_MODELS
 from mdpnet_agents.registry.names import parse_options
 from mdpnet_env.core.dynamics import DEFAULT_V, needs_multi
 from mdpnet_env.envs.config import config_of
 from mdpnet_env.errors import InputError
+from mdpnet_env.network.support import ANY_SOURCES, Support
 from mdpnet_env.utils import checks
 
 
@@ -27,9 +28,8 @@ class AgentEntry:
     """How to build one built-in agent, and where it runs."""
 
     build: Callable[..., BuiltInAgent]  # Takes a `Setting`, then the agent's options by keyword.
+    support: Support
     tradeoff: str | None = None  # The option that trades drops against backlog.
-    any_problem: bool = False  # It runs on general MDPs as well as networks.
-    needs_frames: bool = False  # It needs renewals, and has to see the channels.
     by_default: bool = True  # False if it takes too long to build for the default table.
     trained: bool = False  # It runs only on networks with the spaces of one that it was trained on.
     planning: Callable[[Problem, int], float] = lambda problem, slots: 0.0  # About its CPU seconds over these slots.
@@ -52,30 +52,36 @@ def _framed(build: Callable[..., BuiltInAgent], samples: int | None, solving: bo
         frames = slots * problem.dynamics.renewal_probability
         return frames * (3 if solving else 1) * problem.step_seconds(samples, solving)
 
-    return AgentEntry(build, "V", any_problem=True, needs_frames=True, planning=planning)
+    return AgentEntry(build, FRAMES, "V", planning=planning)
 
 
 def _anchored_planning(problem: Problem, slots: int) -> float:
     return (100 + slots / UPDATE_EVERY) * problem.step_seconds(None, True)  # It solves for the optimum first.
 
 
+RULES = ANY_SOURCES  # Of the schedulers that plan nothing.
+
 AGENTS: dict[str, AgentEntry] = {
     "ssp": _framed(ssp.RobbinsMonroController, DEFAULT_WINDOW, solving=False),
     "ssp-exact": _framed(ssp.ExactController, None, solving=True),
     "ssp-empirical": _framed(ssp.EmpiricalController, DEFAULT_WINDOW, solving=True),
-    "anchored": AgentEntry(Anchored, "stability_backlog", needs_frames=True, planning=_anchored_planning),
-    "index": AgentEntry(Index, "stability_backlog"),
-    "dynamic-programming": AgentEntry(DynamicProgramming, "stability_backlog", by_default=False),
-    "backlog-weight": AgentEntry(opportunistic.BacklogWeight, "stability_backlog"),
-    "m-lwdf": AgentEntry(opportunistic.LargestWeightedDelay, "stability_backlog"),
-    "proportional-fair": AgentEntry(opportunistic.ProportionalFair, "stability_backlog"),
-    "max-weight": AgentEntry(heuristics.MaxWeight),
-    "longest-queue": AgentEntry(heuristics.LongestQueue, "threshold"),
-    "priority": AgentEntry(heuristics.Priority, "threshold"),
-    "round-robin": AgentEntry(heuristics.RoundRobin, "threshold"),
-    "random": AgentEntry(heuristics.RandomAgent),
-    **{name: AgentEntry(shipped.builder(name), trained=True) for name, one in LEARNERS.items() if not one.portable},
-    "learned-index": AgentEntry(shipped.builder("learned-index"), "stability_backlog", by_default=False),
+    "anchored": AgentEntry(Anchored, FRAMES.without("mdp"), "stability_backlog", planning=_anchored_planning),
+    "index": AgentEntry(Index, QUEUE_MODELS, "stability_backlog"),
+    "dynamic-programming": AgentEntry(DynamicProgramming, QUEUE_MODELS, "stability_backlog", by_default=False),
+    "backlog-weight": AgentEntry(opportunistic.BacklogWeight, RULES, "stability_backlog"),
+    "m-lwdf": AgentEntry(opportunistic.LargestWeightedDelay, RULES, "stability_backlog"),
+    "proportional-fair": AgentEntry(opportunistic.ProportionalFair, RULES, "stability_backlog"),
+    "max-weight": AgentEntry(heuristics.MaxWeight, RULES),
+    "longest-queue": AgentEntry(heuristics.LongestQueue, RULES, "threshold"),
+    "priority": AgentEntry(heuristics.Priority, RULES, "threshold"),
+    "round-robin": AgentEntry(heuristics.RoundRobin, RULES, "threshold"),
+    "random": AgentEntry(heuristics.RandomAgent, RULES),
+    **{
+        name: AgentEntry(shipped.builder(name), one.support, "stability_backlog", by_default=False)
+        if one.portable
+        else AgentEntry(shipped.builder(name), one.support, trained=True)
+        for name, one in LEARNERS.items()
+    },
 }
 
 COMMON_OPTIONS = ("V", "model")
@@ -100,8 +106,7 @@ def default_names(problem: Problem, V: float) -> list[str]:
         name
         for name, entry in AGENTS.items()
         if entry.by_default
-        and (entry.any_problem or isinstance(problem, NetworkProblem))
-        and (problem.has_frames or not entry.needs_frames)
+        and not entry.support.refusal(problem.dynamics)
         and (not entry.trained or shipped.is_trained_for(name, problem, V))
     ]
 
@@ -122,16 +127,21 @@ def parse_name(name: str, **extra: Any) -> tuple[str, dict[str, Any]]:
     return head, options
 
 
+def _require(name: str, problem: Problem) -> None:
+    """Refuse a problem that the agent does not support, and name the untrained agents that do."""
+    if AGENTS[name].support.refusal(problem.dynamics):
+        able = [other for other in default_names(problem, DEFAULT_V) if not AGENTS[other].trained]
+        advice = f"Use {', '.join(able)}." if able else "No built-in agent does."
+        AGENTS[name].support.require(name, problem.dynamics, advice)
+
+
 def build(name: str, problem: Problem, V: float, multi: bool, /, **extra: Any) -> BuiltInAgent:
     """Build the agent `name:option=value,...` for a problem, a default V and a form of action."""
     head, options = parse_name(name, **extra)
-    if not (AGENTS[head].any_problem or isinstance(problem, NetworkProblem)):
-        general = ", ".join(key for key, entry in AGENTS.items() if entry.any_problem)
-        raise InputError(f"{head} runs on networks only. For a general MDP use one of {general}.")
-    if AGENTS[head].needs_frames:
-        problem.require_frames(head)
+    _require(head, problem)
     if (model := options.pop("model", None)) is not None:
         truth, problem = problem, problem_of(model)
+        _require(head, problem)
         if problem.dynamics.spaces != truth.dynamics.spaces:
             raise InputError(
                 "model must have the true network's spaces: the same queues, limits, servers, buffer, channel_state, "
@@ -158,6 +168,7 @@ def make_agent(name: str, env: Any, **options: Any) -> BuiltInAgent:
     """
     if hasattr(env, "action_space"):
         config = config_of(env)
+        getattr(getattr(env, "unwrapped", env), "network", None)  # A model-free agent's environment refuses this.
         if config.scores:
             raise InputError(
                 'Built-in agents may leave a server idle, which actions="scores" cannot say. Make the environment '

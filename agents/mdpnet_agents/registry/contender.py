@@ -46,15 +46,18 @@ class Contender:
         wrappers: Callables that each take an environment and return it wrapped, innermost first.
         batched: Call a function, or the one agent that a factory then makes, on all the seeds as one batch. That is
             much faster, and an object with `predict` is always called so.
+        model_free: Give a factory an environment that refuses `network`, `branch` and `make_agent`.
     """
 
     agent: Any
     env_kwargs: Mapping[str, Any] = field(default_factory=dict)
     wrappers: Sequence[Callable[[gym.Env[Any, Any]], gym.Env[Any, Any]]] = ()
     batched: bool = False
+    model_free: bool = False
 
     def __post_init__(self) -> None:
         checks.flag("batched", self.batched)
+        checks.flag("model_free", self.model_free)
         if not isinstance(self.env_kwargs, Mapping):
             raise InputError(f"env_kwargs must be a dict of arguments, not {checks.shown(self.env_kwargs)}.")
         for key in self.env_kwargs:
@@ -135,6 +138,7 @@ def flatten(agent: Any) -> list[Contender]:
             {**inner.env_kwargs, **agent.env_kwargs},
             [*agent.wrappers, *inner.wrappers],
             inner.batched or agent.batched,
+            inner.model_free or agent.model_free,
         )
         for inner in flatten(agent.agent)
     ]

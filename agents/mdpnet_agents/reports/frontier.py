@@ -17,7 +17,7 @@ from mdpnet_agents.evaluation.comparison import verdict_legend
 from mdpnet_agents.evaluation.protocol import Evaluation
 from mdpnet_agents.evaluation.result import Result, jsonable
 from mdpnet_agents.limit import drop_limit
-from mdpnet_agents.planning.problem import Problem
+from mdpnet_agents.planning.problem import FRAMES, Problem
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.resolve import policies_of
 from mdpnet_agents.reports import plotting
@@ -139,11 +139,11 @@ def _settings(name: str, evaluation: Evaluation) -> list[str]:
     if not builtin.is_built_in(name):
         return [name]
     head, options = builtin.parse_name(name)
-    tradeoff = builtin.AGENTS[head].tradeoff
+    tradeoff, dynamics = builtin.AGENTS[head].tradeoff, evaluation.problem.dynamics
     values: Any = {
         "V": _WEIGHTS,
         "stability_backlog": [share * default_backlog(evaluation.problem) for share in _SHARES],
-        "threshold": range(1, min(evaluation.problem.dynamics.rules.buffer, 4) + 1),
+        "threshold": range(1, int(min(dynamics.high[dynamics.layout.state].max(initial=1), 4)) + 1),
     }.get(tradeoff or "")
     if values is None or tradeoff in options:
         return [name]
@@ -180,7 +180,7 @@ def trace(
     scored = dict(zip(rows, evaluation.score(rows, workers, part_of(progress, 0, 0.7)), strict=True))
     results = {name: [scored[label] for label in points] for name, points in series.items()}
     curve, pooled = [], []
-    may_pool = budgets and reference.optimum is not None and problem.independent_slots
+    may_pool = budgets and reference.optimum is not None and FRAMES.is_exact_on(problem.dynamics)
     if may_pool and (limit := drop_limit(problem, _POOLED_BUDGETS)).pooled:
         pooled = list(map(BudgetBound, limit.stability_backlog.tolist(), limit.penalty.tolist()))
         notes.insert(0, limit.note)

@@ -40,8 +40,8 @@ class FrameBaseline(BaseVectorWrapper):
         delayed, backlogs = rules.delay_count, parts["stability_backlog"]
         offers = np.sort(backlogs * parts["channels"][:, delayed:], axis=1)[:, -rules.servers :]
         self._baseline = (
-            self._config.options.V * parts["arrivals"][:, :delayed].sum(axis=1)
-            - (parts["virtual_backlog"] * rules.limits["backlog"]).sum(axis=1)
+            self._config.options.V * (parts["arrivals"] * rules.queues["drop_cost"])[:, :delayed].sum(axis=1)
+            - (parts["virtual_backlog"] * rules.constraints["backlog"][: rules.layout.limit_count]).sum(axis=1)
             + (backlogs * parts["arrivals"][:, delayed:]).sum(axis=1)
             - offers.sum(axis=1)
         )

@@ -25,12 +25,13 @@ from mdpnet_agents.rl.trimming import trimmed
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env import NetworkVectorEnv
 from mdpnet_env.network.dynamics import NetworkDynamics
-from mdpnet_env.utils.arrays import Floats
+from mdpnet_env.utils.arrays import Array, Floats
 from mdpnet_env.wrappers import VectorChannelBelief
 from mdpnet_env.wrappers.features import Features
 
 LINEAR_PAST = 3.0  # Φ is linear in a queue that is this many shares above its own.
 LIMIT_FLOOR = 0.01  # A limit's price moves in proportion to itself plus this.
+_RUNS = "slots", "observations", "latents", "masks"  # The parts of their state that the seed does not give again.
 
 
 class Rollout(NamedTuple):
@@ -64,16 +65,22 @@ class LagrangianTrainer(TorchTrainer):
         unseen = (columns >= parts["channels"].start) & (columns < parts["channels"].stop) & dynamics.hidden
         self._lucky = torch.as_tensor((columns <= self._layout.renewal) & ~unseen)
 
-        base = NetworkVectorEnv(count, dynamics, reward="penalty", actions=metadata.actions, mask=metadata.mask)
-        believing = VectorChannelBelief(base) if metadata.features == "beliefs" else None
-        self._envs: Any = believing or base
+        self._base = NetworkVectorEnv(count, dynamics, reward="penalty", actions=metadata.actions, mask=metadata.mask)
+        believing = VectorChannelBelief(self._base) if metadata.features == "beliefs" else None
+        self._envs: Any = believing or self._base
         start = np.r_[np.zeros(limits), np.full(self._layout.stability_count, round(self._share))]
         self._observations: Floats = self._envs.reset(seed=stream_seed(metadata.seed, 0), options={"theta": start})[0]
         self._state = np.zeros((count, metadata.memory), dtype=np.float32)
         # The runs go on through checkpoints, since a queue takes thousands of slots to settle.
         self.carried |= {"prices": self._prices, "seen": self._observations, "state": self._state}
-        self.carried |= {name: getattr(base._batch, name) for name in ("slots", "observations", "latents", "masks")}
         self.carried |= {"beliefs": believing._filters._beliefs.states} if believing else {}
+
+    def checkpoint(self) -> dict[str, Array]:
+        return super().checkpoint() | {f"carried/{name}": self._base.get_state()[name] for name in _RUNS}
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        super().restore(arrays)
+        self._base.set_state({name: arrays[f"carried/{name}"] for name in _RUNS})
 
     def parameters(self) -> dict[str, Tensor]:
         module, shape = self.module, self.design.architecture

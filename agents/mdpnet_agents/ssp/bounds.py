@@ -7,9 +7,8 @@ from typing import Any
 from mdpnet_agents.optimality import optimum
 from mdpnet_agents.planning import problem_of
 from mdpnet_agents.planning.network_problem import NetworkProblem
-from mdpnet_agents.planning.problem import DEFAULT_WINDOW
+from mdpnet_agents.planning.problem import DEFAULT_WINDOW, INDEPENDENT_FRAMES
 from mdpnet_env.core.dynamics import DEFAULT_V
-from mdpnet_env.network import sources
 from mdpnet_env.utils import checks
 
 __all__ = ["Bounds", "bounds"]
@@ -68,7 +67,8 @@ def bounds(
     V, C, delta = checks.real("V", V), checks.real("C", C), checks.real("delta", delta)
     window = checks.whole("window", window, 1)
     problem = problem_of(network)
-    problem.require_iid("The paper's analysis")
+    advice = "Use lower_bound, or mdpnet lower-bound, which needs no frames."
+    INDEPENDENT_FRAMES.require("The paper's analysis", problem.dynamics, advice)
     best, beta = optimum(problem), problem.largest_cost()
     phi, count, epsilon = problem.dynamics.renewal_probability, len(best.duals), best.slack
     B = (2 - phi) * beta**2 * count / 2
@@ -86,7 +86,6 @@ def bounds(
 
     forced = None
     if isinstance(problem, NetworkProblem):
-        laws = problem.dynamics.marginals[: problem.rules.delay_count]
-        forced = phi * sum(problem.rules.buffer + sources.mean(law) for law in laws)
+        forced = phi * float(sum(problem.dynamics.buffers + problem.dynamics.means[0, : problem.rules.delay_count]))
     iterations = _steps(phi, allowed * phi**2 / (2 * beta)) if beta else 0
     return Bounds(beta, B, epsilon, queue_bound, penalty_bound, iterations, 2 * theta / phi, forced)

@@ -15,8 +15,8 @@ from mdpnet_agents.tasks.task import Task
 from mdpnet_agents.tasks.task_set import TaskSet
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env import Network
-from mdpnet_env.envs.config import dynamics_of
 from mdpnet_env.errors import InputError
+from mdpnet_env.network.dynamics import NetworkDynamics
 from mdpnet_env.utils import checks
 
 CUSTOM = "custom"  # The track of every such task.
@@ -48,11 +48,11 @@ def _check_measurable(bound: float, slots: int) -> None:
 
 def bound_and_prices(network: Network, budget: float, progress: Progress | bool | None = None) -> dict[str, Any]:
     """Solve for the fields of a `Task` that score its runs."""
-    dynamics = dynamics_of(network)
+    dynamics = NetworkDynamics(network)
     if dynamics.has_traces:
         raise InputError(f"A score needs a lower bound, and none is proved with a recorded trace. {_INSTEAD}")
     within, free = lower_bound(network, budget, progress=progress), lower_bound(network)  # The first solves both.
-    limits = dynamics.rules.limits
+    limits, dropped = dynamics.limits, dynamics.delay_queues["drop_cost"]
     # A packet that is left counts as dropped, so it also returns the credit that it earned under a limit on delay.
     credits = limits["delay"] * np.maximum(within.duals, free.duals)[: len(limits)]
     return {
@@ -61,7 +61,7 @@ def bound_and_prices(network: Network, budget: float, progress: Progress | bool 
         "method": within.method,
         "leftover_prices": tuple(free.duals.tolist()),
         "excess_prices": (*within.duals[: len(limits)].tolist(), within.budget_price),
-        "held_prices": tuple((1.0 + np.bincount(limits["queue"], credits, dynamics.delay_count)).tolist()),
+        "held_prices": tuple((dropped + np.bincount(limits["queue"], credits, dynamics.delay_count)).tolist()),
     }
 
 

@@ -13,7 +13,6 @@ from mdpnet_agents.controllers.index.rule import MOST_LOSS, QUEUE, IndexState
 from mdpnet_agents.queue_mdps import packing
 from mdpnet_agents.queue_mdps.model import queue_models
 from mdpnet_agents.queue_mdps.policy_iteration import new_policies
-from mdpnet_env.network import sources
 from mdpnet_env.network.beliefs import new_beliefs
 from mdpnet_env.network.dynamics import NetworkDynamics
 
@@ -26,16 +25,16 @@ def _cold_steering(model: NetworkDynamics, budget: float) -> steering.Steering:
     Any higher, and the queue would admit nothing for good: only packets that leave early pay the limit's debt back.
     """
     steer = warm_up.cold_steering(model, budget)
-    for limit, constraint in zip(model.rules.limits, steer.constraints, strict=False):
+    for limit, constraint in zip(model.limits, steer.constraints, strict=False):
         if limit["delay"] > 0:
             least = min(steering.least_delay(model, limit["queue"]), limit["delay"])
-            constraint["most"] = 2 * MOST_LOSS / (limit["delay"] + least)
+            constraint["most"] = 2 * MOST_LOSS * model.queues[limit["queue"]]["drop_cost"] / (limit["delay"] + least)
     return steer
 
 
 def _cold_state(model: NetworkDynamics, budget: float) -> IndexState:
     """The state before the warm-up, with guessed prices and no policies."""
-    rules, layout, count = model.rules, model.layout, model.rules.queue_count
+    rules, count = model.rules, model.rules.queue_count
     near = [approximate(one) for one in queue_models(model)]
     models = [one.model for one in near]
     packed = packing.pack(models)
@@ -43,16 +42,14 @@ def _cold_state(model: NetworkDynamics, budget: float) -> IndexState:
     queues = np.zeros(count, dtype=QUEUE)
     queues["unit"], queues["per_step"] = [one.unit for one in near], [1 / one.mean_step for one in near]
     queues["per_unit"] = (1 - 1e-12) / queues["unit"]  # So that rounding up leaves a whole number of units alone.
-    queues["limit"] = np.searchsorted(rules.limits["queue"], np.arange(count))
-    queues["limits_end"] = np.append(queues["limit"][1:], layout.limit_count)
-    queues["roomy"] = packed.queues["top"] < rules.buffer
+    queues["roomy"] = packed.queues["top"] < rules.queues["buffer"]
     # Both kinds of update are spaced so that they take a small part of a slot's time.
     queues["improve_every"] = np.clip([packing.effort(one) / 3 for one in models], 5000, 50_000)
     queues["reprice_every"] = np.maximum(packed.queues["size"] // 4, 4)
 
     seen = np.zeros(2, dtype=packed.outcomes.dtype)
     seen["chance"] = 1.0
-    channels = np.mean([sources.mean(law) for law in model.marginals[count:]])
+    channels = model.means[1].mean()
     followed = [*range(rules.delay_count), *range(count, count + (count if rules.hidden else rules.delay_count))]
     return IndexState(
         steering=_cold_steering(model, budget),

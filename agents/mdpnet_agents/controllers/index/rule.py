@@ -27,7 +27,7 @@ from mdpnet_agents.controllers.steering import Steering
 from mdpnet_agents.queue_mdps import packing, policy_iteration
 from mdpnet_agents.queue_mdps.policy_iteration import LEVEL, LOST, SERVICE, Policies
 from mdpnet_env.jit import implements, inline, routine, unsigned
-from mdpnet_env.network import beliefs, slot
+from mdpnet_env.network import beliefs, queues, slot
 from mdpnet_env.network.beliefs import EXPECTED, POSTERIOR, Beliefs
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
@@ -39,9 +39,9 @@ CALM_PRICE = 0.1  # Added to each stability price when its weight is compared wi
 LEARNING_BACKLOG = 2.0  # At this backlog, learning a stability queue's channel has half of its full worth.
 _TIE = 1e-9  # Makes any useful pick better than idling.
 
-# `per_unit` and `per_step` invert an `Approximation`'s unit and mean step. A queue's limits run from `limit` to
-# `limits_end`. With `roomy` its buffer may hold more than its model's. The rest say when to improve and to reprice.
-_WHOLE = ("limit", "limits_end", "roomy", "improve_every", "improve_at", "reprice_every", "reprice_at")
+# `per_unit` and `per_step` invert an `Approximation`'s unit and mean step. With `roomy` a queue's buffer may hold more
+# than its model's. The rest say when to improve and to reprice.
+_WHOLE = ("roomy", "improve_every", "improve_at", "reprice_every", "reprice_at")
 _SIGHT = ("idle", "served", "stop")  # This slot's outcomes of a hidden channel, as in `Packed.sights`.
 QUEUE = np.dtype(
     [(name, np.float64) for name in ("unit", "per_unit", "per_step")] + [(name, np.int64) for name in _WHOLE + _SIGHT]
@@ -67,15 +67,12 @@ class IndexState(NamedTuple):
 @inline
 def _set_prices(agent: IndexState, index: int, pressure: float, tied: bool) -> None:
     steer, queue, prices = agent.steering, agent.queues[index], agent.policies.prices[index]
-    holding, loss = 0.0, 1.0
-    for limit in range(queue["limit"], queue["limits_end"]):
-        holding += steer.prices[limit]
-        loss += steer.prices[limit] * steer.rules.limits[limit]["delay"]
-    loss = min(loss, MOST_LOSS)
-    if tied and holding == 0:
-        pressure = TIED_PRESSURE
-    if index >= steer.rules.delay_count:
-        loss, pressure = max(steer.stability_prices[index - steer.rules.delay_count], LEAST_PRICE), 1.0
+    record = steer.rules.queues[index]
+    if record["delayed"]:
+        holding, loss = queues.unit_prices(record, steer.rules.constraints, 1.0, steer.prices)
+        loss, pressure = min(loss, MOST_LOSS * record["drop_cost"]), TIED_PRESSURE if tied and not holding else pressure
+    else:
+        holding, loss, pressure = 0.0, max(steer.stability_prices[index - steer.rules.delay_count], LEAST_PRICE), 1.0
     prices[LEVEL], prices[LOST], prices[SERVICE] = holding * queue["unit"], loss * queue["unit"], pressure
     policy_iteration.reprice(agent.policies, index)
 
