@@ -13,9 +13,9 @@ import sys
 import numpy as np
 
 from mdpnet_agents import lower_bound
-from mdpnet_agents.bounds.relaxed import solve_relaxed
 from mdpnet_agents.evaluation.metrics import Reference
 from mdpnet_agents.evaluation.protocol import Evaluation, named_rows
+from mdpnet_agents.solvers.bounds.relaxed import solve_relaxed
 from mdpnet_agents.suite import make_task, run_suite
 from mdpnet_env import random_network
 from mdpnet_env.core.dynamics import DEFAULT_V

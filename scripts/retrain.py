@@ -15,10 +15,10 @@ import gymnasium as gym
 import numpy as np
 
 from mdpnet_agents import compare, frame_regret, rl
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.policies.learners import LEARNERS
 from mdpnet_agents.policies.saved import METADATA, WEIGHTS
 from mdpnet_agents.policies.shipped import HOME
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_env.network import CLASSIC_PRESETS
 
 SEEDS = (0, 1, 2)

@@ -4,13 +4,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mdpnet_agents.bounds.best import lower_bound
     from mdpnet_agents.evaluation.protocol import compare, evaluate
     from mdpnet_agents.evaluation.recording import record
     from mdpnet_agents.evaluation.regret import frame_regret
-    from mdpnet_agents.optimality import InfeasibleError, optimum
     from mdpnet_agents.registry.builtin import make_agent
     from mdpnet_agents.registry.contender import Contender
+    from mdpnet_agents.solvers.bounds.best import lower_bound
+    from mdpnet_agents.solvers.duals import InfeasibleError, optimum
     from mdpnet_agents.suite import run_suite
 
 __all__ = [
@@ -29,13 +29,13 @@ __all__ = [
 # Names load on first use, so that `mdpnet --help` does not wait for numba and scipy.
 _HOMES = {
     "Contender": "registry.contender",
-    "InfeasibleError": "optimality",
+    "InfeasibleError": "solvers.duals",
     "compare": "evaluation.protocol",
     "evaluate": "evaluation.protocol",
     "frame_regret": "evaluation.regret",
-    "lower_bound": "bounds.best",
+    "lower_bound": "solvers.bounds.best",
     "make_agent": "registry.builtin",
-    "optimum": "optimality",
+    "optimum": "solvers.duals",
     "record": "evaluation.recording",
     "run_suite": "suite",
 }

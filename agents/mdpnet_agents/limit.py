@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mdpnet_agents.bounds.joint import solve_joint
-from mdpnet_agents.bounds.pooled import POOLED, pooled_problem
-from mdpnet_agents.optimality import InfeasibleError, Optimum, optimum
-from mdpnet_agents.optimality.pricing import has_independent_frames
-from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.network_problem import NetworkProblem
-from mdpnet_agents.planning.problem import Problem
+from mdpnet_agents.solvers.bounds.joint import solve_joint
+from mdpnet_agents.solvers.bounds.pooled import POOLED, pooled_problem
+from mdpnet_agents.solvers.duals import InfeasibleError, Optimum, optimum
+from mdpnet_agents.solvers.duals.pricing import has_independent_frames
+from mdpnet_agents.solvers.frames import problem_of
+from mdpnet_agents.solvers.frames.network_problem import NetworkProblem
+from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_env.errors import TooLargeError
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mdpnet_env.jit import inline
+from mdpnet_env.compile.jit import inline
 from mdpnet_env.utils.arrays import Array, Floats, Ints, Mask
 from mdpnet_env.utils.checks import shown
 

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from mdpnet_env.jit import inline
+from mdpnet_env.compile.jit import inline
 from mdpnet_env.utils.arrays import Floats, Ints
 
 LANES = 8

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from mdpnet_env.compile.jit import Kernel, inline, kernel, unrolled_kernel, unsigned
 from mdpnet_env.core import dynamics
 from mdpnet_env.core.dynamics import Layout, Outcome
 from mdpnet_env.envs import stepping
 from mdpnet_env.envs.stepping import Options
-from mdpnet_env.jit import Kernel, inline, kernel, unrolled_kernel, unsigned
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Flags, Floats, Ints, Mask
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpnet_env.jit import kernel
+from mdpnet_env.compile.jit import kernel
 from mdpnet_env.network.beliefs import POSTERIOR, BeliefBatch
 from mdpnet_env.network.slot import UNSEEN
 from mdpnet_env.utils.arrays import Floats, Ints

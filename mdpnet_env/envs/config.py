@@ -14,9 +14,9 @@ from mdpnet_env.envs.specs import json_ready
 from mdpnet_env.envs.state import restore
 from mdpnet_env.errors import InputError, TooLargeError
 from mdpnet_env.mdp import MDP
-from mdpnet_env.mdp.dynamics import MDPDynamics
+from mdpnet_env.mdp.rules import MDPDynamics
 from mdpnet_env.network import Network
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.rendering import as_image, as_text
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array, Floats, Ints

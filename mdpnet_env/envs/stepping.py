@@ -3,9 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
+from mdpnet_env.compile.jit import inline, kernel
 from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import Layout, Outcome
-from mdpnet_env.jit import inline, kernel
 from mdpnet_env.utils.arrays import Floats, Ints, Mask
 
 # Rewards. EPISODE is the frame cost where an episode is one frame, so that Θ never moves.

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdpnet_env.compile.jit import kernel
 from mdpnet_env.core import dynamics
 from mdpnet_env.core.dynamics import Outcome, flat_action_count
 from mdpnet_env.errors import InputError
-from mdpnet_env.jit import kernel
 from mdpnet_env.mdp.spec import MDP, check_size
 from mdpnet_env.network import Network, slot
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.network.spec import NetworkLike
 from mdpnet_env.network.support import SCHEDULES

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpnet_env.jit import inline, kernel, routine, unsigned
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.compile.jit import inline, kernel, routine, unsigned
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.markov import Process
 from mdpnet_env.network.slot import UNSEEN
 from mdpnet_env.utils import threads

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdpnet_env.compile.jit import inline, routine, unsigned
 from mdpnet_env.core import streams
-from mdpnet_env.jit import inline, routine, unsigned
 from mdpnet_env.network.markov import Process
 from mdpnet_env.network.sources import Source, Trace
 from mdpnet_env.network.spec import Network, all_queues, column_sources

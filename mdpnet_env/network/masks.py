@@ -1,7 +1,7 @@
 """A network's action masks: one index for each distinct feasible decision."""
 
+from mdpnet_env.compile.jit import implements, inline, routine, unsigned
 from mdpnet_env.core import dynamics
-from mdpnet_env.jit import implements, inline, routine, unsigned
 from mdpnet_env.network import slot
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Floats, Ints, Mask

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpnet_env.jit import inline, kernel
+from mdpnet_env.compile.jit import inline, kernel
 from mdpnet_env.network.spec import DelayQueue, Network, all_queues, queue_names
 from mdpnet_env.utils.arrays import Array, Floats
 

@@ -2,7 +2,7 @@
 
 import math
 
-from mdpnet_env.jit import kernel
+from mdpnet_env.compile.jit import kernel
 from mdpnet_env.network import slot
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Floats, Ints

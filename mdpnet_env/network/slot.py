@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdpnet_env.compile.jit import implements, inline, unsigned
 from mdpnet_env.core import dynamics
 from mdpnet_env.core.dynamics import Layout, Outcome
-from mdpnet_env.jit import implements, inline, unsigned
 from mdpnet_env.network import queues
 from mdpnet_env.network.events import EventTable, draw_columns
 from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from mdpnet_env.core.dynamics import Dynamics
 from mdpnet_env.errors import UnsupportedError
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.spec import added_keys
 
 _TRAITS = {

@@ -1,8 +1,8 @@
 """Shows a slot of a network or a general MDP, as text or as an image."""
 
 from mdpnet_env.core.dynamics import Dynamics, Scene
-from mdpnet_env.mdp.dynamics import MDPDynamics
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.mdp.rules import MDPDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.rendering import text
 from mdpnet_env.utils.arrays import Array
 

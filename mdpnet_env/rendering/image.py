@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from mdpnet_env.core.dynamics import Scene
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Array
 from mdpnet_env.utils.checks import printable
 

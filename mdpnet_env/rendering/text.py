@@ -1,8 +1,8 @@
 """Describes a slot as text, for `render_mode="ansi"`."""
 
 from mdpnet_env.core.dynamics import Scene
-from mdpnet_env.mdp.dynamics import MDPDynamics
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.mdp.rules import MDPDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.checks import printable
 
 _KNOWN = "last seen  slots ago  expected  "  # What the agent knows of a hidden channel.

@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from mdpnet_env.envs.config import EnvConfig, dynamics_of, split
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.beliefs import EXPECTED, BeliefBatch
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Array, Floats
 from mdpnet_env.wrappers.base import BaseVectorWrapper, BaseWrapper, belief_parts, belief_space, with_final_observations
 

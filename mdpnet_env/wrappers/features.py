@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdpnet_env.compile.jit import kernel
 from mdpnet_env.core.dynamics import THETA_BOUND, Layout
 from mdpnet_env.errors import InputError
-from mdpnet_env.jit import kernel
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
 KNEE = 3.0  # The fine features tell an empty queue from a short one.

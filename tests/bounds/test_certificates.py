@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from mdpnet_agents import InfeasibleError, lower_bound, optimum
-from mdpnet_agents.bounds.joint import solve_joint
-from mdpnet_agents.optimality import exact, least_squares
-from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.frame_solver import FrameSolver
-from mdpnet_agents.queue_mdps import joint_solver
-from mdpnet_agents.queue_mdps.certified_solver import CertifiedSolver
-from mdpnet_agents.queue_mdps.model import queue_models
-from mdpnet_agents.queue_mdps.product import Product
+from mdpnet_agents.solvers.bounds.joint import solve_joint
+from mdpnet_agents.solvers.duals import exact, least_squares
+from mdpnet_agents.solvers.frames import problem_of
+from mdpnet_agents.solvers.frames.frame_solver import FrameSolver
+from mdpnet_agents.solvers.queues import joint_solver
+from mdpnet_agents.solvers.queues.certified_solver import CertifiedSolver
+from mdpnet_agents.solvers.queues.model import queue_models
+from mdpnet_agents.solvers.queues.product import Product
 from mdpnet_env.envs.config import dynamics_of
 from mdpnet_env.errors import UnsolvedError
 from support.brute_force import least_drops

@@ -7,8 +7,8 @@ import pytest
 
 from mdpnet_agents import evaluate, lower_bound, make_agent
 from mdpnet_agents.controllers import joint_plan
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry.builtin import default_names
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_env import Network, NetworkEnv
 from mdpnet_env.errors import TooLargeError
 from support.brute_force import tiny_network

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from mdpnet_agents import InfeasibleError, lower_bound, optimum
-from mdpnet_agents.bounds.joint import solve_joint
-from mdpnet_agents.bounds.pooled import pooled_problem
-from mdpnet_agents.bounds.relaxed import solve_relaxed
-from mdpnet_agents.queue_mdps import joint_solver
-from mdpnet_agents.queue_mdps.model import queue_models
-from mdpnet_agents.queue_mdps.product import Product
+from mdpnet_agents.solvers.bounds.joint import solve_joint
+from mdpnet_agents.solvers.bounds.pooled import pooled_problem
+from mdpnet_agents.solvers.bounds.relaxed import solve_relaxed
+from mdpnet_agents.solvers.queues import joint_solver
+from mdpnet_agents.solvers.queues.model import queue_models
+from mdpnet_agents.solvers.queues.product import Product
 from mdpnet_env import Network
 from mdpnet_env.envs.config import dynamics_of
 from mdpnet_env.errors import InputError

@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from mdpnet_agents.bounds import decomposition, relaxed
-from mdpnet_agents.optimality import InfeasibleError
+from mdpnet_agents.solvers.bounds import decomposition, relaxed
+from mdpnet_agents.solvers.duals import InfeasibleError
 from mdpnet_env import Network
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from support.relaxed_program import least_drops
 
 

@@ -6,8 +6,8 @@ import re
 import pytest
 
 from mdpnet_agents import InfeasibleError, make_agent, optimum
-from mdpnet_agents.planning import network_problem, problem, schedules
 from mdpnet_agents.registry import builtin
+from mdpnet_agents.solvers.frames import network_problem, problem, schedules
 from mdpnet_agents.ssp import solvers
 from mdpnet_env import MDP, Network, NetworkEnv
 from mdpnet_env.errors import InputError, TooLargeError

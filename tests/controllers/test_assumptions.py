@@ -7,8 +7,8 @@ import pytest
 
 from mdpnet_agents import lower_bound, make_agent, optimum
 from mdpnet_agents.evaluation.compiled_run import Rollout
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry import builtin
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.ssp import solvers
 from mdpnet_agents.ssp.bounds import bounds
 from mdpnet_env import Network, NetworkEnv

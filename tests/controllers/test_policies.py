@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 
 from mdpnet_agents import Contender, evaluate, frame_regret, make_agent
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.policies.learners import LEARNERS
 from mdpnet_agents.policies.saved import read_metadata
 from mdpnet_agents.policies.shipped import HOME
 from mdpnet_agents.registry import builtin, resolve
 from mdpnet_agents.rl.run_plan import on_task, plan
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite import get_task
 from mdpnet_agents.suite.entries import policies_for
 from mdpnet_env import Network

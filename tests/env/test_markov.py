@@ -13,7 +13,7 @@ from scipy.stats import chisquare
 
 from mdpnet_env import Network, NetworkEnv, NetworkVectorEnv, network_as_mdp, random_network
 from mdpnet_env.errors import InputError
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.spec import fingerprint
 from support.oracle import PAPER, chain, chance_of, hidden_networks, markov_networks
 

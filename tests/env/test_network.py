@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from mdpnet_env import Network, NetworkEnv
 from mdpnet_env.errors import InputError
 from mdpnet_env.network import PRESETS
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.spec import fingerprint
 from support.oracle import PAPER, Plain, networks
 

@@ -15,8 +15,8 @@ from mdpnet_agents import Contender, compare, evaluate, lower_bound, make_agent,
 from mdpnet_agents.evaluation.comparison import as_csv
 from mdpnet_agents.evaluation.metrics import Reference
 from mdpnet_agents.evaluation.protocol import PATIENCE, Evaluation
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry.builtin import AGENTS
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_env import NetworkEnv
 from mdpnet_env.errors import InputError
 from mdpnet_env.network import CLASSIC_PRESETS

@@ -16,8 +16,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 
 from mdpnet_agents import Contender, evaluate, record
 from mdpnet_agents.jobs.packing import load_policy
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry.resolve import one_policy
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite import get_task, list_tasks
 from mdpnet_agents.suite.entries import NoPolicyError, policies_for
 from mdpnet_agents.suite.task_jobs import Planner, evaluation_of, play

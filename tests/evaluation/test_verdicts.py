@@ -10,7 +10,7 @@ import pytest
 from mdpnet_agents import InfeasibleError, compare, evaluate, optimum
 from mdpnet_agents.evaluation import statistics
 from mdpnet_agents.evaluation.comparison import as_csv
-from mdpnet_agents.optimality import capacity
+from mdpnet_agents.solvers.duals import capacity
 from mdpnet_agents.sweeps.run import run_sweep
 from mdpnet_env import NetworkEnv
 from mdpnet_env.envs.config import dynamics_of

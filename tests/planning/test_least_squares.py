@@ -6,7 +6,7 @@ from scipy.optimize import nnls
 from threadpoolctl import threadpool_limits
 
 from mdpnet_agents import optimum
-from mdpnet_agents.optimality import exact, least_squares
+from mdpnet_agents.solvers.duals import exact, least_squares
 from mdpnet_env import Network
 
 

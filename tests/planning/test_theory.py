@@ -9,9 +9,9 @@ from hypothesis import given, settings
 
 from mdpnet_agents import evaluate, make_agent
 from mdpnet_agents.evaluation.compiled_run import Rollout
-from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.frame_solver import FrameSolver
 from mdpnet_agents.reports.paper import guarantees
+from mdpnet_agents.solvers.frames import problem_of
+from mdpnet_agents.solvers.frames.frame_solver import FrameSolver
 from mdpnet_agents.ssp.bounds import bounds
 from mdpnet_agents.ssp.solvers import bellman_map, policy_iteration, robbins_monro, value_iteration
 from mdpnet_env import MDP, NetworkEnv

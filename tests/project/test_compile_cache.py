@@ -16,8 +16,7 @@ import filelock
 import pytest
 
 from mdpnet_agents import cli
-from mdpnet_env import jit
-from mdpnet_env.utils import compile_cache
+from mdpnet_env.compile import compile_cache, jit
 
 
 @pytest.fixture
@@ -25,9 +24,11 @@ def toy(tmp_path, monkeypatch):
     """A package whose kernel calls a function in another file."""
     package = tmp_path / "toy"
     package.mkdir()
-    (package / "inner.py").write_text("from mdpnet_env.jit import inline\n@inline\ndef add(x):\n    return x + 1\n")
+    (package / "inner.py").write_text(
+        "from mdpnet_env.compile.jit import inline\n@inline\ndef add(x):\n    return x + 1\n"
+    )
     (package / "__init__.py").write_text(
-        "from mdpnet_env.jit import kernel\nfrom toy.inner import add\n@kernel\ndef run(x):\n    return add(x)\n"
+        "from mdpnet_env.compile.jit import kernel\nfrom toy.inner import add\n@kernel\ndef run(x):\n    return add(x)\n"
     )
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.syspath_prepend(tmp_path)

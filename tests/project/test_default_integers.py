@@ -13,8 +13,8 @@ import mdpnet_agents
 import mdpnet_env
 from mdpnet_agents import evaluate, frame_regret, lower_bound, make_agent, optimum, record
 from mdpnet_agents.registry.builtin import AGENTS
+from mdpnet_env.compile.jit import Kernel
 from mdpnet_env.errors import InputError
-from mdpnet_env.jit import Kernel
 from mdpnet_env.mdp.from_network import network_as_mdp
 from mdpnet_env.wrappers import ChannelBelief
 
@@ -118,7 +118,7 @@ def test_kernels_get_the_same_types_and_results_are_the_same(work, monkeypatch):
         return entry(kernel, *examples)
 
     monkeypatch.setattr(Kernel, "entry", checked)
-    monkeypatch.setattr("mdpnet_agents.bounds.cache.cached", lambda key, compute: compute())
+    monkeypatch.setattr("mdpnet_agents.solvers.bounds.cache.cached", lambda key, compute: compute())
     expected = work()
     imitate_windows(monkeypatch)
     is_windows = True

@@ -21,8 +21,8 @@ from mdpnet_agents.controllers import dynamic_programming, joint_plan
 from mdpnet_agents.evaluation.metrics import Reference
 from mdpnet_agents.evaluation.protocol import Evaluation, named_rows
 from mdpnet_agents.limit import drop_limit
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry import builtin
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.ssp import bounds, solvers
 from mdpnet_env import Network
 from support import FIXTURES, IDS, SHAPED_IDS

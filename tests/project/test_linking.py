@@ -7,9 +7,8 @@ import numba
 import numpy as np
 import pytest
 
-from mdpnet_env import jit
-from mdpnet_env.jit import Kernel, routine
-from mdpnet_env.utils import linking
+from mdpnet_env.compile import jit, linking
+from mdpnet_env.compile.jit import Kernel, routine
 
 
 class Inner(NamedTuple):

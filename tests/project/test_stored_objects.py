@@ -16,10 +16,10 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 
 from mdpnet_agents import evaluate, record, rl, run_suite
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.policies.saved import read_metadata, read_policy
 from mdpnet_agents.registry.resolve import resolve
 from mdpnet_agents.rl.lagrangian import LagrangianTrainer
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite import report
 from mdpnet_env import Network, NetworkEnv
 from mdpnet_env.network.spec import column_sources, fingerprint
@@ -127,7 +127,7 @@ def assert_holds(found, stored):
 
 def test_a_suites_folder_gives_its_rows_again_and_is_known_as_our_output():
     """It has a whole track, several policies, a failed task, a skipped one and sampled actions."""
-    folder = FIXTURES / "suite-2"
+    folder = FIXTURES / "suite-1-seeds"
     result, stored = run_suite(folder, tracks="tight"), json.loads((folder / "results.json").read_text())
     for agent in stored["agents"]:  # Intervals are computed afresh, and these reach 527.
         for scores in (agent, *agent["tasks"].values()):

@@ -13,12 +13,12 @@ from typer.testing import CliRunner
 from mdpnet_agents import evaluate, lower_bound, rl
 from mdpnet_agents.cli import app
 from mdpnet_agents.controllers.base import Setting
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.policies.agent import TrainedAgent
 from mdpnet_agents.policies.saved import SavedPolicy, read_policy
 from mdpnet_agents.rl import trimming
 from mdpnet_agents.rl.lagrangian import LagrangianTrainer
 from mdpnet_agents.rl.run_plan import on_task
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite import get_task
 from mdpnet_agents.suite.task_jobs import evaluation_of, play
 from mdpnet_agents.tasks import frozen

@@ -23,10 +23,10 @@ from typer.testing import CliRunner
 
 from mdpnet_agents import Contender, evaluate, frame_regret, record, rl
 from mdpnet_agents.cli import app
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.policies.shipped import HOME
 from mdpnet_agents.registry import resolve
 from mdpnet_agents.rl.frame_baseline import FrameBaseline
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_env import Network, NetworkVectorEnv
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.spec import fingerprint

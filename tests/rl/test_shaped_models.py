@@ -14,8 +14,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 from mdpnet_agents import Contender, compare, evaluate, record, rl
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry.resolve import one_policy
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite import get_task
 from mdpnet_agents.suite.task_jobs import evaluation_of, play
 from mdpnet_env.errors import InputError

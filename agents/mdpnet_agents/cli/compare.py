@@ -90,9 +90,9 @@ def optimum(network: options.Network = "paper", as_json: options.AsJson = False)
     with options.loading():
         from mdpnet_agents.evaluation.metrics import TRACE_NOTE
         from mdpnet_agents.evaluation.result import jsonable
-        from mdpnet_agents.optimality import InfeasibleError, optimum
-        from mdpnet_agents.planning import problem_of
-        from mdpnet_agents.planning.problem import TableTooLargeError
+        from mdpnet_agents.solvers.duals import InfeasibleError, optimum
+        from mdpnet_agents.solvers.frames import problem_of
+        from mdpnet_agents.solvers.frames.problem import TableTooLargeError
         from mdpnet_agents.utils import tables
         from mdpnet_env.errors import TooLargeError
         from mdpnet_env.utils.checks import printable

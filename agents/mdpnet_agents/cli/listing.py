@@ -53,7 +53,7 @@ def _list_built_ins() -> None:
     from mdpnet_agents.utils.tables import align
     from mdpnet_env import environment_id
     from mdpnet_env.network import PRESETS, Network
-    from mdpnet_env.network.dynamics import NetworkDynamics
+    from mdpnet_env.network.loader import NetworkDynamics
 
     presets = [["preset", "environment id", "slots", "channels", "delay queues", "stability queues", "servers"]]
     presets[0] += ["buffer", "φ"]

@@ -31,8 +31,8 @@ def bounds(
     """The paper's guarantees, each beside a run of ssp-exact."""
     from mdpnet_agents.evaluation.metrics import TRACE_NOTE
     from mdpnet_agents.evaluation.result import jsonable
-    from mdpnet_agents.planning import problem_of
     from mdpnet_agents.reports.paper import guarantees
+    from mdpnet_agents.solvers.frames import problem_of
     from mdpnet_agents.utils import tables
 
     problem = problem_of(network)

@@ -37,14 +37,14 @@ import numpy as np
 from mdpnet_agents.controllers import steering
 from mdpnet_agents.controllers.base import NetworkAgent, Setting, act
 from mdpnet_agents.controllers.steering import Steering
-from mdpnet_agents.optimality import InfeasibleError, optimum
-from mdpnet_agents.planning import iteration, maps
-from mdpnet_agents.planning.frame_solver import FrameSolver
-from mdpnet_agents.planning.iteration import Iterate
-from mdpnet_agents.planning.network_map import NetworkMap
-from mdpnet_agents.planning.network_problem import NetworkProblem
-from mdpnet_agents.planning.problem import FRAMES, Problem
-from mdpnet_env.jit import implements, inline, routine
+from mdpnet_agents.solvers.duals import InfeasibleError, optimum
+from mdpnet_agents.solvers.frames import iteration, maps
+from mdpnet_agents.solvers.frames.frame_solver import FrameSolver
+from mdpnet_agents.solvers.frames.iteration import Iterate
+from mdpnet_agents.solvers.frames.network_map import NetworkMap
+from mdpnet_agents.solvers.frames.network_problem import NetworkProblem
+from mdpnet_agents.solvers.frames.problem import FRAMES, Problem
+from mdpnet_env.compile.jit import implements, inline, routine
 from mdpnet_env.network import slot
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats, Ints

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from gymnasium import Space
 
-from mdpnet_agents.planning.problem import Problem
+from mdpnet_agents.solvers.frames.problem import Problem
+from mdpnet_env.compile.jit import kernel
 from mdpnet_env.core import dynamics
 from mdpnet_env.core.dynamics import Layout
 from mdpnet_env.envs.config import action_space
 from mdpnet_env.errors import InputError
-from mdpnet_env.jit import kernel
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats, Ints
 

@@ -18,8 +18,8 @@ from mdpnet_agents.controllers.anchored import default_backlog
 from mdpnet_agents.controllers.base import NetworkAgent, Setting, act
 from mdpnet_agents.controllers.joint_plan import Plan, make_plan
 from mdpnet_agents.controllers.steering import Steering
+from mdpnet_env.compile.jit import implements, inline, routine
 from mdpnet_env.errors import TooLargeError
-from mdpnet_env.jit import implements, inline, routine
 from mdpnet_env.network import beliefs, queues, slot
 from mdpnet_env.network.beliefs import POSTERIOR, Beliefs
 from mdpnet_env.network.slot import Rules

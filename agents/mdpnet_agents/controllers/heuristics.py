@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpnet_agents.controllers.base import NetworkAgent, Setting, act
-from mdpnet_agents.planning import schedules
-from mdpnet_agents.planning.schedules import Chooser
+from mdpnet_agents.solvers.frames import schedules
+from mdpnet_agents.solvers.frames.schedules import Chooser
+from mdpnet_env.compile.jit import implements, inline
 from mdpnet_env.core import streams
-from mdpnet_env.jit import implements, inline
 from mdpnet_env.network import beliefs, slot
 from mdpnet_env.network.beliefs import Beliefs
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats, Ints

@@ -17,13 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpnet_agents.bounds.joint import solve_joint
-from mdpnet_agents.optimality import InfeasibleError
-from mdpnet_agents.queue_mdps.joint_solver import JointSolver
-from mdpnet_agents.queue_mdps.model import queue_models
-from mdpnet_agents.queue_mdps.product import Product, can_share
+from mdpnet_agents.solvers.bounds.joint import solve_joint
+from mdpnet_agents.solvers.duals import InfeasibleError
+from mdpnet_agents.solvers.queues.joint_solver import JointSolver
+from mdpnet_agents.solvers.queues.model import queue_models
+from mdpnet_agents.solvers.queues.product import Product, can_share
 from mdpnet_env.errors import TooLargeError
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.spec import Network
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 

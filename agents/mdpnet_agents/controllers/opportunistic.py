@@ -22,7 +22,7 @@ from mdpnet_agents.controllers.head_of_line import Lines
 from mdpnet_agents.controllers.heuristics import Forecast, foresee, new_forecast, set_drops
 from mdpnet_agents.controllers.selection import serve_best
 from mdpnet_agents.controllers.steering import Steering
-from mdpnet_env.jit import implements, inline
+from mdpnet_env.compile.jit import implements, inline
 from mdpnet_env.network import slot
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats, Ints

@@ -1,7 +1,7 @@
 """Gives the servers to the queues of highest score, in time close to linear in the number of queues."""
 
-from mdpnet_agents.planning import schedules
-from mdpnet_env.jit import inline, routine
+from mdpnet_agents.solvers.frames import schedules
+from mdpnet_env.compile.jit import inline, routine
 from mdpnet_env.network import slot
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Floats, Ints

@@ -26,9 +26,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpnet_env.jit import inline
+from mdpnet_env.compile.jit import inline
 from mdpnet_env.network import queues, slot
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 

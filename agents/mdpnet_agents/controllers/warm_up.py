@@ -9,11 +9,11 @@ from mdpnet_agents.controllers import steering
 from mdpnet_agents.controllers.anchored import default_backlog
 from mdpnet_agents.controllers.base import act
 from mdpnet_agents.controllers.steering import Steering
-from mdpnet_agents.planning.problem import Problem
+from mdpnet_agents.solvers.frames.problem import Problem
+from mdpnet_env.compile.jit import long_kernel
 from mdpnet_env.core import dynamics
 from mdpnet_env.core.dynamics import Outcome
-from mdpnet_env.jit import long_kernel
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats, Ints
 

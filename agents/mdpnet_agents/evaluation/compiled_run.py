@@ -6,9 +6,9 @@ import numpy as np
 
 from mdpnet_agents.controllers import base
 from mdpnet_agents.evaluation.totals import Totals, enter_observation, enter_outcome, new_totals
+from mdpnet_env.compile.jit import long_kernel
 from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import Dynamics, Outcome
-from mdpnet_env.jit import long_kernel
 from mdpnet_env.utils.arrays import Floats, Ints
 
 

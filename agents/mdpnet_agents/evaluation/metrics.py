@@ -6,17 +6,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mdpnet_agents.bounds.best import lower_bound
 from mdpnet_agents.evaluation.runner import CURVE_POINTS, curve_slots
 from mdpnet_agents.evaluation.statistics import GROWTH_STEPS
 from mdpnet_agents.evaluation.totals import PENALTY, REPAIRED, Totals
-from mdpnet_agents.optimality import InfeasibleError, capacity
-from mdpnet_agents.planning.problem import Problem, TableTooLargeError
+from mdpnet_agents.solvers.bounds.best import lower_bound
+from mdpnet_agents.solvers.duals import InfeasibleError, capacity
+from mdpnet_agents.solvers.frames.problem import Problem, TableTooLargeError
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.core.dynamics import Dynamics
 from mdpnet_env.errors import TooLargeError, UnsolvedError, UnsupportedError
-from mdpnet_env.mdp.dynamics import MDPDynamics
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.mdp.rules import MDPDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Floats
 
 Metrics: TypeAlias = dict[str, Any]  # Each a number or a list of numbers; NaN where it is undefined.

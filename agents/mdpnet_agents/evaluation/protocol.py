@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from mdpnet_agents.bounds.best import MAX_BUDGET, lower_bound
 from mdpnet_agents.controllers.base import BuiltInAgent
 from mdpnet_agents.evaluation.caller import is_model
 from mdpnet_agents.evaluation.comparison import Comparison, rank
@@ -19,14 +18,15 @@ from mdpnet_agents.evaluation.result import Result, summarise
 from mdpnet_agents.evaluation.runner import RunGroup, run_all
 from mdpnet_agents.evaluation.statistics import LEAST_SLOTS
 from mdpnet_agents.evaluation.vector_run import VectorLoop, vector_form
-from mdpnet_agents.optimality import InfeasibleError
-from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.network_problem import NetworkProblem
-from mdpnet_agents.planning.problem import Problem
 from mdpnet_agents.policies.agent import TrainedAgent
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.contender import Agent, Contender, ProblemLike, warn_ignored
 from mdpnet_agents.registry.resolve import policies_of
+from mdpnet_agents.solvers.bounds.best import MAX_BUDGET, lower_bound
+from mdpnet_agents.solvers.duals import InfeasibleError
+from mdpnet_agents.solvers.frames import problem_of
+from mdpnet_agents.solvers.frames.network_problem import NetworkProblem
+from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_agents.utils.progress import Progress, part_of, reporting
 from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.errors import InputError

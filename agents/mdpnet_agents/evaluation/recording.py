@@ -10,15 +10,15 @@ import gymnasium as gym
 import numpy as np
 
 from mdpnet_agents.evaluation.env_run import Loop
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry.contender import Agent, ProblemLike
 from mdpnet_agents.registry.resolve import one_policy
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.utils.progress import Progress, reporting
 from mdpnet_env import NetworkEnv
 from mdpnet_env.core.dynamics import DEFAULT_V, Dynamics
 from mdpnet_env.envs.config import config_of
 from mdpnet_env.errors import InputError, TooLargeError
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints
 

@@ -19,12 +19,12 @@ from scipy.sparse.linalg import spsolve
 from mdpnet_agents.controllers.base import BuiltInAgent
 from mdpnet_agents.controllers.heuristics import RandomAgent
 from mdpnet_agents.evaluation.caller import Caller, stack
-from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.frame_solver import FrameSolver
-from mdpnet_agents.planning.network_problem import NetworkProblem
-from mdpnet_agents.planning.problem import MAX_CELLS
 from mdpnet_agents.registry.contender import Agent, Contender, ProblemLike, env_arguments, wrapped
 from mdpnet_agents.registry.resolve import one_policy
+from mdpnet_agents.solvers.frames import problem_of
+from mdpnet_agents.solvers.frames.frame_solver import FrameSolver
+from mdpnet_agents.solvers.frames.network_problem import NetworkProblem
+from mdpnet_agents.solvers.frames.problem import MAX_CELLS
 from mdpnet_env import NetworkEnv
 from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.envs.config import EnvConfig, config_of

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdpnet_env.compile.jit import inline, kernel
 from mdpnet_env.core.dynamics import Dynamics, Outcome
-from mdpnet_env.jit import inline, kernel
 from mdpnet_env.utils.arrays import Flags, Floats
 
 PENALTY, REPAIRED = range(2)

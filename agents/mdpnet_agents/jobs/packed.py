@@ -16,10 +16,10 @@ from typing import Any
 from mdpnet_agents.evaluation.caller import agent_seed
 from mdpnet_agents.jobs import module_files
 from mdpnet_agents.jobs.versions import digest_of, file_digests
-from mdpnet_agents.planning.problem import Problem
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.contender import Contender
 from mdpnet_agents.registry.resolve import policies_of
+from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_agents.utils import generators
 from mdpnet_env.core.dynamics import needs_multi
 from mdpnet_env.errors import InputError

@@ -13,7 +13,7 @@ from mdpnet_agents.policies.layers import pack
 from mdpnet_agents.policies.saved import SavedPolicy, read_policy
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.beliefs import new_beliefs
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.spec import fingerprint
 from mdpnet_env.utils import checks
 

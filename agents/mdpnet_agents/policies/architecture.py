@@ -18,7 +18,7 @@ import numpy as np
 
 from mdpnet_env.envs.config import EnvConfig
 from mdpnet_env.errors import TooLargeError
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Ints
 from mdpnet_env.wrappers.features import FeatureTable
 

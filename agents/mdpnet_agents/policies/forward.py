@@ -8,8 +8,8 @@ import numpy as np
 from mdpnet_agents.controllers.base import act
 from mdpnet_agents.policies import layers
 from mdpnet_agents.policies.layers import Layers
+from mdpnet_env.compile.jit import implements, inline, routine
 from mdpnet_env.core import dynamics, streams
-from mdpnet_env.jit import implements, inline, routine
 from mdpnet_env.network import beliefs
 from mdpnet_env.network.beliefs import POSTERIOR, Beliefs
 from mdpnet_env.network.slot import Rules

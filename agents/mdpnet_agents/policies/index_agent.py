@@ -12,7 +12,7 @@ from mdpnet_agents.policies.layers import Layers, pack
 from mdpnet_agents.policies.saved import SavedPolicy
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.beliefs import new_beliefs
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.markov import Process
 
 MOST_CORRELATION = 0.97

@@ -20,7 +20,7 @@ from mdpnet_agents.controllers.steering import Steering
 from mdpnet_agents.policies import layers
 from mdpnet_agents.policies.architecture import layer_shapes
 from mdpnet_agents.policies.layers import Layers
-from mdpnet_env.jit import implements, inline, routine
+from mdpnet_env.compile.jit import implements, inline, routine
 from mdpnet_env.network import beliefs, queues, slot
 from mdpnet_env.network.beliefs import EXPECTED, Beliefs
 from mdpnet_env.utils.arrays import Array, Floats, Ints

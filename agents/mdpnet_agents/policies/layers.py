@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpnet_env.jit import inline, routine
+from mdpnet_env.compile.jit import inline, routine
 from mdpnet_env.utils.arrays import Array, Ints
 
 

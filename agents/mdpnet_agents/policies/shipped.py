@@ -9,10 +9,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mdpnet_agents.controllers.base import BuiltInAgent, Setting
-from mdpnet_agents.planning.problem import Problem
 from mdpnet_agents.policies.agent import agent_from
 from mdpnet_agents.policies.learners import LEARNERS
 from mdpnet_agents.policies.saved import METADATA, Design, read_metadata
+from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_env.errors import InputError
 from mdpnet_env.network import PRESETS, Network
 from mdpnet_env.network.spec import fingerprint

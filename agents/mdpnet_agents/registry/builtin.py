@@ -5,17 +5,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from mdpnet_agents.controllers import heuristics, opportunistic, ssp
+from mdpnet_agents.controllers import frame_based, heuristics, opportunistic
 from mdpnet_agents.controllers.anchored import UPDATE_EVERY, Anchored
 from mdpnet_agents.controllers.base import BuiltInAgent, Setting
 from mdpnet_agents.controllers.dynamic_programming import DynamicProgramming
 from mdpnet_agents.controllers.index import Index
-from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.problem import DEFAULT_WINDOW, FRAMES, Problem
 from mdpnet_agents.policies import shipped
 from mdpnet_agents.policies.learners import LEARNERS
-from mdpnet_agents.queue_mdps.model import QUEUE_MODELS
 from mdpnet_agents.registry.names import parse_options
+from mdpnet_agents.solvers.frames import problem_of
+from mdpnet_agents.solvers.frames.problem import DEFAULT_WINDOW, FRAMES, Problem
+from mdpnet_agents.solvers.queues.model import QUEUE_MODELS
 from mdpnet_env.core.dynamics import DEFAULT_V, needs_multi
 from mdpnet_env.envs.config import config_of
 from mdpnet_env.errors import InputError
@@ -62,9 +62,9 @@ def _anchored_planning(problem: Problem, slots: int) -> float:
 RULES = ANY_SOURCES  # Of the schedulers that plan nothing.
 
 AGENTS: dict[str, AgentEntry] = {
-    "ssp": _framed(ssp.RobbinsMonroController, DEFAULT_WINDOW, solving=False),
-    "ssp-exact": _framed(ssp.ExactController, None, solving=True),
-    "ssp-empirical": _framed(ssp.EmpiricalController, DEFAULT_WINDOW, solving=True),
+    "ssp": _framed(frame_based.RobbinsMonroController, DEFAULT_WINDOW, solving=False),
+    "ssp-exact": _framed(frame_based.ExactController, None, solving=True),
+    "ssp-empirical": _framed(frame_based.EmpiricalController, DEFAULT_WINDOW, solving=True),
     "anchored": AgentEntry(Anchored, FRAMES.without("mdp"), "stability_backlog", planning=_anchored_planning),
     "index": AgentEntry(Index, QUEUE_MODELS, "stability_backlog"),
     "dynamic-programming": AgentEntry(DynamicProgramming, QUEUE_MODELS, "stability_backlog", by_default=False),

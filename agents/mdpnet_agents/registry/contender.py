@@ -10,8 +10,8 @@ from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 
-from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.problem import Problem
+from mdpnet_agents.solvers.frames import problem_of
+from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_env import MDP, NetworkEnv
 from mdpnet_env.core.dynamics import Dynamics, needs_multi
 from mdpnet_env.envs.config import EnvConfig

@@ -9,7 +9,6 @@ import warnings
 from typing import Any
 
 from mdpnet_agents.controllers.base import BuiltInAgent, Setting
-from mdpnet_agents.planning.problem import Problem
 from mdpnet_agents.policies.agent import agent_from
 from mdpnet_agents.policies.saved import METADATA
 from mdpnet_agents.registry import builtin
@@ -17,6 +16,7 @@ from mdpnet_agents.registry.contender import Contender, check_arguments, env_arg
 from mdpnet_agents.registry.locate import expand, locate, wrappers_name
 from mdpnet_agents.registry.shaped_models import recognised
 from mdpnet_agents.registry.spaces import fitted
+from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_agents.utils.extras import needing
 from mdpnet_env.errors import InputError, MissingFileError
 from mdpnet_env.utils import checks

@@ -11,16 +11,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from mdpnet_agents.bounds.best import BudgetError, lower_bound
 from mdpnet_agents.controllers.anchored import default_backlog
 from mdpnet_agents.evaluation.comparison import verdict_legend
 from mdpnet_agents.evaluation.protocol import Evaluation
 from mdpnet_agents.evaluation.result import Result, jsonable
 from mdpnet_agents.limit import drop_limit
-from mdpnet_agents.planning.problem import FRAMES, Problem
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.resolve import policies_of
 from mdpnet_agents.reports import plotting
+from mdpnet_agents.solvers.bounds.best import BudgetError, lower_bound
+from mdpnet_agents.solvers.frames.problem import FRAMES, Problem
 from mdpnet_agents.utils import tables
 from mdpnet_agents.utils.progress import Progress, part_of
 from mdpnet_env.errors import InputError

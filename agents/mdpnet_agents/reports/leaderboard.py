@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from mdpnet_agents.evaluation.comparison import Comparison, verdict_legend
 from mdpnet_agents.evaluation.protocol import compare
 from mdpnet_agents.evaluation.result import Result
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry import builtin
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.utils import tables
 from mdpnet_agents.utils.progress import Progress, part_of
 from mdpnet_env.core.dynamics import DEFAULT_V

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.policies import shipped
 from mdpnet_agents.policies.learners import LEARNERS
 from mdpnet_agents.policies.saved import read_policy
 from mdpnet_agents.rl.run_folder import CHECKPOINT, claim
 from mdpnet_agents.rl.run_plan import on_task, plan
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.utils.extras import needing
 from mdpnet_agents.utils.progress import Progress, reporting
 from mdpnet_env.core.dynamics import DEFAULT_V

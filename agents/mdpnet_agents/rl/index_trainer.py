@@ -27,11 +27,11 @@ from mdpnet_agents.rl.run_plan import MOST_DRAWN_QUEUES
 from mdpnet_agents.rl.trainer import TorchTrainer, linear_layers
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env import random_network
+from mdpnet_env.compile.jit import long_kernel
 from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import Outcome
-from mdpnet_env.jit import long_kernel
 from mdpnet_env.network import slot
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
 # What follows the features in a row of the log.

@@ -24,7 +24,7 @@ from mdpnet_agents.rl.trainer import EXPLORING, TorchTrainer, linear_layers, str
 from mdpnet_agents.rl.trimming import trimmed
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env import NetworkVectorEnv
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Array, Floats
 from mdpnet_env.wrappers import VectorChannelBelief
 from mdpnet_env.wrappers.features import Features

@@ -6,15 +6,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from mdpnet_agents.controllers.warm_up import roomy_budget
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.policies.index_rule import FEATURES
 from mdpnet_agents.policies.learners import LEARNERS, Learner, checked_settings
 from mdpnet_agents.policies.saved import Design, Metadata
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.tasks import get_task
 from mdpnet_env.core.dynamics import flat_action_count
 from mdpnet_env.envs.config import dynamics_of
 from mdpnet_env.errors import InputError, TooLargeError
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.spec import NetworkLike
 from mdpnet_env.utils import checks
 from mdpnet_env.wrappers.features import default_scale

@@ -15,13 +15,13 @@ from scipy.optimize import minimize
 from mdpnet_agents.controllers.base import Setting
 from mdpnet_agents.evaluation.metrics import Reference
 from mdpnet_agents.evaluation.protocol import Evaluation
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.policies.agent import agent_of
 from mdpnet_agents.policies.saved import Design, SavedPolicy
 from mdpnet_agents.registry.contender import Contender
 from mdpnet_agents.rl.trainer import stream_seed
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.tasks import TOLERANCE
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Floats
 from mdpnet_env.utils.checks import printable
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from mdpnet_agents.optimality import optimum
-from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.network_problem import NetworkProblem
-from mdpnet_agents.planning.problem import DEFAULT_WINDOW, INDEPENDENT_FRAMES
+from mdpnet_agents.solvers.duals import optimum
+from mdpnet_agents.solvers.frames import problem_of
+from mdpnet_agents.solvers.frames.network_problem import NetworkProblem
+from mdpnet_agents.solvers.frames.problem import DEFAULT_WINDOW, INDEPENDENT_FRAMES
 from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.utils import checks
 

@@ -15,13 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.frame_solver import FrameSolver
-from mdpnet_agents.planning.problem import DEFAULT_WINDOW, MAX_WINDOW, Problem
+from mdpnet_agents.solvers.frames import problem_of
+from mdpnet_agents.solvers.frames.frame_solver import FrameSolver
+from mdpnet_agents.solvers.frames.problem import DEFAULT_WINDOW, MAX_WINDOW, Problem
+from mdpnet_env.compile.jit import long_kernel
 from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.errors import InputError
-from mdpnet_env.jit import long_kernel
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats, Ints
 

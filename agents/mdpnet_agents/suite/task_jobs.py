@@ -17,8 +17,8 @@ from mdpnet_agents.evaluation.protocol import Evaluation, fallback_notes, seed_l
 from mdpnet_agents.jobs import packing, worker
 from mdpnet_agents.jobs.packed import PackedAgent, own_warnings
 from mdpnet_agents.jobs.versions import digest_of
-from mdpnet_agents.planning import problem_of
 from mdpnet_agents.registry.resolve import policies_of
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite.entries import kind_of, policies_for
 from mdpnet_agents.suite.scoring import BY_LIMIT, NUMBERS
 from mdpnet_agents.tasks import Task

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from mdpnet_agents.bounds.best import lower_bound
 from mdpnet_agents.evaluation.protocol import MAX_SEEDS, MAX_SLOTS
+from mdpnet_agents.solvers.bounds.best import lower_bound
 from mdpnet_agents.tasks.frozen import default_set, list_tasks
 from mdpnet_agents.tasks.task import Task
 from mdpnet_agents.tasks.task_set import TaskSet
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env import Network
 from mdpnet_env.errors import InputError
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils import checks
 
 CUSTOM = "custom"  # The track of every such task.

@@ -10,11 +10,11 @@ from mdpnet_agents.controllers.index.models import approximate
 from mdpnet_agents.controllers.index.picks import new_picker
 from mdpnet_agents.controllers.index.rivals import new_rivals
 from mdpnet_agents.controllers.index.rule import MOST_LOSS, QUEUE, IndexState
-from mdpnet_agents.queue_mdps import packing
-from mdpnet_agents.queue_mdps.model import queue_models
-from mdpnet_agents.queue_mdps.policy_iteration import new_policies
+from mdpnet_agents.solvers.queues import packing
+from mdpnet_agents.solvers.queues.model import queue_models
+from mdpnet_agents.solvers.queues.policy_iteration import new_policies
 from mdpnet_env.network.beliefs import new_beliefs
-from mdpnet_env.network.dynamics import NetworkDynamics
+from mdpnet_env.network.loader import NetworkDynamics
 
 LEAK = 1e-3  # A queue's model looks about a thousand slots ahead.
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdpnet_agents.queue_mdps import packing
-from mdpnet_agents.queue_mdps.model import Knowledge, QueueModel
+from mdpnet_agents.solvers.queues import packing
+from mdpnet_agents.solvers.queues.model import Knowledge, QueueModel
 from mdpnet_env.network.markov import Process
 from mdpnet_env.utils.arrays import Floats, Ints
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpnet_agents.controllers.selection import serve_best
-from mdpnet_agents.planning import schedules
-from mdpnet_agents.planning.schedules import Chooser
-from mdpnet_env.jit import inline, routine, unsigned
+from mdpnet_agents.solvers.frames import schedules
+from mdpnet_agents.solvers.frames.schedules import Chooser
+from mdpnet_env.compile.jit import inline, routine, unsigned
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Floats, Ints
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpnet_env.jit import inline
+from mdpnet_env.compile.jit import inline
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Floats, Ints
 

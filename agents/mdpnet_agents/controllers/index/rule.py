@@ -24,9 +24,9 @@ from mdpnet_agents.controllers.index import rivals
 from mdpnet_agents.controllers.index.picks import Picker, pick
 from mdpnet_agents.controllers.index.rivals import Rivals
 from mdpnet_agents.controllers.steering import Steering
-from mdpnet_agents.queue_mdps import packing, policy_iteration
-from mdpnet_agents.queue_mdps.policy_iteration import LEVEL, LOST, SERVICE, Policies
-from mdpnet_env.jit import implements, inline, routine, unsigned
+from mdpnet_agents.solvers.queues import packing, policy_iteration
+from mdpnet_agents.solvers.queues.policy_iteration import LEVEL, LOST, SERVICE, Policies
+from mdpnet_env.compile.jit import implements, inline, routine, unsigned
 from mdpnet_env.network import beliefs, queues, slot
 from mdpnet_env.network.beliefs import EXPECTED, POSTERIOR, Beliefs
 from mdpnet_env.utils.arrays import Array, Floats, Ints

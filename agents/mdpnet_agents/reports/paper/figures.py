@@ -10,12 +10,12 @@ import numpy as np
 from mdpnet_agents.evaluation.compiled_run import Rollout
 from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED, Evaluation
 from mdpnet_agents.evaluation.result import Result
-from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.problem import Problem
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.resolve import policies_of
 from mdpnet_agents.reports import plotting
 from mdpnet_agents.reports.plotting import save_figure
+from mdpnet_agents.solvers.frames import problem_of
+from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_agents.utils import tables
 from mdpnet_agents.utils.files import prepare_folder, write_output
 from mdpnet_agents.utils.progress import Progress

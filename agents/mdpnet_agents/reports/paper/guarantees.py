@@ -9,10 +9,10 @@ import numpy as np
 from mdpnet_agents.evaluation.compiled_run import Rollout
 from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED
 from mdpnet_agents.evaluation.runner import blocks
-from mdpnet_agents.planning import problem_of
-from mdpnet_agents.planning.frame_solver import FrameSolver
-from mdpnet_agents.planning.problem import MAX_WINDOW, Problem
 from mdpnet_agents.registry import builtin
+from mdpnet_agents.solvers.frames import problem_of
+from mdpnet_agents.solvers.frames.frame_solver import FrameSolver
+from mdpnet_agents.solvers.frames.problem import MAX_WINDOW, Problem
 from mdpnet_agents.ssp.bounds import bounds
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.utils import checks

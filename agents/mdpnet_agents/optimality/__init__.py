@@ -1,5 +1,0 @@
-"""The optimum of a network or a general MDP, and lower bounds on it."""
-
-from mdpnet_agents.optimality.exact import InfeasibleError, Optimum, optimum
-
-__all__ = ["InfeasibleError", "Optimum", "optimum"]

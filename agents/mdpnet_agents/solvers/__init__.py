@@ -1,0 +1,1 @@
+"""The solvers behind optima, lower bounds and the planning controllers."""

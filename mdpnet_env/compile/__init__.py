@@ -1,0 +1,1 @@
+"""How mdpnet's code is compiled and cached."""
