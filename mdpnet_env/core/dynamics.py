@@ -182,7 +182,7 @@ class Dynamics(ABC):
     def describe_spaces(self) -> str:
         bounds = shown(self.high[: self.layout.theta].astype(int).tolist())
         actions = shown(self.layout.action_sizes.tolist())
-        details = f"events and z up to {bounds}" + ", with hidden channels" * self.hidden
+        details = f"events and z up to {bounds}" + (", with hidden channels" if self.hidden else "")
         return f"observations of {self.layout.size} numbers ({details}) and actions {actions}"
 
     def __deepcopy__(self, memo: Any) -> Self:

@@ -148,7 +148,8 @@ class MDP:
 
     def _where(self, state: int, event: int, action: int | None, renewal: int = 0) -> str:
         text = f"state {self.states[state]!r}, event {self.events[event]!r}"
-        return text + (f", action {self.actions[action]!r}" if action is not None else "") + " at a renewal" * renewal
+        text += "" if action is None else f", action {self.actions[action]!r}"
+        return f"{text} at a renewal" if renewal else text
 
     def _ask(self, name: str, function: Callable[..., Any], place: Sequence[int], **extra: bool) -> Any:
         try:

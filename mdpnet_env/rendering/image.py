@@ -123,7 +123,7 @@ def _draw_row(canvas: _Canvas, row: _Row, left: float, y: float, width: float, h
             x = start + length * packet / row.full
             canvas.pen.line((x, y - thick / 2, x, y + thick / 2), PAPER)
     count = f"{row.backlog if row.backlog < 10**5 else format(row.backlog, '.0e')}"
-    canvas.write(start + length + 5, y, count + f" +{row.arrivals}" * bool(row.arrivals), size, room=number_room)
+    canvas.write(start + length + 5, y, f"{count} +{row.arrivals}" if row.arrivals else count, size, room=number_room)
 
     x = start + length + number_room + 6
     disc = (x, y - thick / 2, x + thick, y + thick / 2)
@@ -138,7 +138,7 @@ def _draw_row(canvas: _Canvas, row: _Row, left: float, y: float, width: float, h
             x + thick + 4, y + thick * (1 - row.belief) / 2, (gauge - 4) * (row.belief > 0), thick * row.belief, BELIEF
         )
 
-    words = [("served", INK)] * row.served + [(f"drop {row.drops}", DROPPED)] * bool(row.drops)
+    words = ([("served", INK)] if row.served else []) + ([(f"drop {row.drops}", DROPPED)] if row.drops else [])
     for line, (word, colour) in enumerate(words):
         offset = (line - (len(words) - 1) / 2) * min(size + 2, height / 2 - 1)
         canvas.write(x + thick + gauge + 6, y + offset, word, size, colour, verdict_room)
@@ -147,7 +147,7 @@ def _draw_row(canvas: _Canvas, row: _Row, left: float, y: float, width: float, h
 def _draw_heading(canvas: _Canvas, scene: Scene, renewal: bool, rows: list[_Row]) -> None:
     colour = PAPER if renewal else INK
     canvas.box(0, 22, WIDTH, 44, RENEWAL if renewal else TRACK)
-    canvas.write(_MARGIN, 22, f"slot {scene.slot:,}" + "   RENEWAL" * renewal, 20, colour, 330)
+    canvas.write(_MARGIN, 22, f"slot {scene.slot:,}" + ("   RENEWAL" if renewal else ""), 20, colour, 330)
     if scene.action is not None:
         names = [row.name for row in rows if row.served]
         served = ", ".join(names) if len(names) <= 3 else f"{len(names)} queues"
@@ -160,7 +160,7 @@ def _draw_key(canvas: _Canvas, rows: list[_Row]) -> None:
     labels = {DELAY: "delay queue, buffer {:,}", STABILITY: "stability queue, full bar {:,}"}
     entries = [(colour, labels[colour].format(full)) for colour, full in scales.items()]
     x, y = _MARGIN, HEIGHT - 20
-    hidden = [(CHANNEL, "true channel"), (BELIEF, "expected by the agent")] * (rows[0].belief is not None)
+    hidden = [(CHANNEL, "true channel"), (BELIEF, "expected by the agent")] if rows[0].belief is not None else []
     for colour, label in [*entries, (ARRIVED, "arrivals"), *(hidden or [(CHANNEL, "packets the channel can carry")])]:
         shape = canvas.pen.ellipse if colour == CHANNEL else canvas.pen.rectangle
         shape((x, y - 7, x + 14, y + 7), colour)
@@ -186,7 +186,7 @@ def draw_network(dynamics: NetworkDynamics, scene: Scene) -> Array:
     if len(parts["stability_backlog"]):
         facts.append(f"ΣQ = {parts['stability_backlog'].sum():,.0f}")
     if len(virtual := parts["virtual_backlog"]):
-        listed = ",  ".join(f"{value:,.1f}" for value in virtual[:8]) + ", …" * (len(virtual) > 8)
+        listed = ",  ".join(f"{value:,.1f}" for value in virtual[:8]) + (", …" if len(virtual) > 8 else "")
         facts.append(f"virtual queues of the limits, X = {listed}")
     canvas.write(_MARGIN, HEIGHT - 50, "      ".join(facts), 16, room=WIDTH - 2 * _MARGIN)
     _draw_key(canvas, rows)

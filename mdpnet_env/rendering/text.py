@@ -12,7 +12,7 @@ def describe_mdp(dynamics: MDPDynamics, scene: Scene) -> str:
     mdp, parts = dynamics.source, dynamics.split(scene.observation)
     queues = zip(dynamics.cost_names, scene.observation[dynamics.layout.queues], strict=True)
     lines = [
-        f"slot {scene.slot}" + "  RENEWAL" * int(parts["renewal"][0]),
+        f"slot {scene.slot}" + ("  RENEWAL" if parts["renewal"][0] else ""),
         f"state: {mdp.states[int(parts['state'][0])]}",
         f"event: {mdp.events[int(parts['event'][0])]}",
         *([] if scene.action is None else [f"action: {mdp.actions[scene.action[0]]}"]),

@@ -136,7 +136,7 @@ def _columns_in(head: list[str]) -> list[str]:
 def _as_header(text: str, head: list[str], at: int, column: str, spaces: bool) -> Table | None:
     """Split line `at` so that one cell is the column's name, if that can be done."""
     spaces = spaces and not any(mark in head[at] for mark in _MARKS)
-    for separator in (*_MARKS, _ONE_COLUMN, *" " * spaces):
+    for separator in (*_MARKS, _ONE_COLUMN, *(" " if spaces else "")):
         names = _cells(head[at], separator)
         if plain_name(column) in map(plain_name, names) and (len(names) > 1 or separator == _ONE_COLUMN):
             found = Table(text, at + 1, separator, names)

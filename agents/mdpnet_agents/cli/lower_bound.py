@@ -56,7 +56,7 @@ def lower_bound(
         kind = "exact: it is the optimum" if bound.exact else "the optimum may be higher"
         lines = [
             f"{'lower bound on' if bound.certified else 'reference for'} drops a slot{within}: {bound.value:.8f}",
-            f"method: {bound.method}" + f" ({kind})" * bound.certified,
+            f"method: {bound.method} ({kind})" if bound.certified else f"method: {bound.method}",
             "",
             tables.align([["constraint", "dual price"], *prices], words=1),
         ]

@@ -36,7 +36,8 @@ def sweep(
     for note in outcome.summary.notes():
         options.say(note)
     for (agent, error), places in outcome.summary.failures().items():
-        options.say(f"Failed: {agent}, {len(places):,} run{'s' * (len(places) > 1)}, first on {places[0]}: {error}")
+        runs = "runs" if len(places) > 1 else "run"
+        options.say(f"Failed: {agent}, {len(places):,} {runs}, first on {places[0]}: {error}")
     counts = f"{outcome.ran:,} ran, {outcome.reused:,} reused, {outcome.failed:,} failed"
     options.say(f"Jobs: {counts}. Next: mdpnet report {shlex.quote(str(out))}")
     print(out / RESULTS)

@@ -95,7 +95,7 @@ def _row_cells(row: Result, comparison: Comparison) -> dict[str, str]:
     inexact = comparison.bound is not None and not comparison.bound_exact
     cells = {
         "agent": printable(row.agent),
-        "verdict": row.marked_verdict + " *" * row.unbeaten,
+        "verdict": f"{row.marked_verdict} *" if row.unbeaten else row.marked_verdict,
         comparison.penalty_name: f"{row.penalty:.4f}",
         "adjusted": with_interval(row.adjusted_penalty, row.ci95["adjusted_penalty"], ".4f"),
         "above bound" if inexact else "gap": with_interval(row.bound_gap if inexact else row.gap, None, ".4f"),
@@ -123,7 +123,7 @@ def cells(comparison: Comparison) -> list[list[str]]:
 
 def caption(comparison: Comparison) -> str:
     count = len(comparison.seeds)
-    text = f"V = {comparison.V:g}, {comparison.slots:,} slots, {count} seed{'s' * (count > 1)}"
+    text = f"V = {comparison.V:g}, {comparison.slots:,} slots, {count} seed{'s' if count > 1 else ''}"
     if comparison.optimum is not None:
         text += f"; optimum {comparison.optimum:.6f} {comparison.penalty_name} a slot"
     elif comparison.bound is not None:

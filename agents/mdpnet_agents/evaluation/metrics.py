@@ -44,7 +44,7 @@ class Reference:
         """Solve for the optimum, or failing that for a lower bound."""
         dynamics = problem.dynamics
         network = dynamics if isinstance(dynamics, NetworkDynamics) else None
-        notes, overload = (TRACE_NOTE,) * dynamics.has_traces, network and capacity.overload(network)
+        notes, overload = (TRACE_NOTE,) if dynamics.has_traces else (), network and capacity.overload(network)
         guessed, rule = _guessed_prices(dynamics)
         try:
             found = lower_bound(problem, progress=progress)

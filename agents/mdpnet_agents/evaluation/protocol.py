@@ -60,7 +60,8 @@ def _unvectorised(policy: Contender) -> list[str]:
 def fallback_notes(name: str, policies: Sequence[Contender]) -> tuple[str, ...]:
     """Return a note if wrappers keep any of a row's policies off the vector environment."""
     slow = ", ".join(dict.fromkeys(wrapper for policy in policies for wrapper in _unvectorised(policy)))
-    return (f"{name} ran on single environments, which is slower, for lack of a vector form of {slow}.",) * bool(slow)
+    note = f"{name} ran on single environments, which is slower, for lack of a vector form of {slow}."
+    return (note,) if slow else ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,7 +145,7 @@ class Evaluation:
             if hasattr(policy.agent, "observation_space")
         ]
         note = dropping_note(self.problem.dynamics, max(drops, default=0.0))
-        return [f"{name}{', at its worst' * (len(policies) > 1)}: {note}"] if note else []
+        return [f"{name}{', at its worst' if len(policies) > 1 else ''}: {note}"] if note else []
 
     def score(
         self,

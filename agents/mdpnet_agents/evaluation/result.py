@@ -72,7 +72,7 @@ class Result:
     @property
     def marked_verdict(self) -> str:
         """The verdict as every table spells it: `ok?` is a provisional ok."""
-        return self.verdict + "?" * (self.verdict == "ok" and self.provisional)
+        return "ok?" if self.verdict == "ok" and self.provisional else self.verdict
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON data, without the curves."""

@@ -74,9 +74,9 @@ class Architecture:
         widths = {
             "actor": [*body, self.outputs],
             "critic": [*body, 1],
-            "queue": [self.queues.shape[1], self.embedding, 1] * bool(self.embedding),
-            "input": [self.inputs, 3 * self.memory] * bool(self.memory),
-            "recall": [self.memory, 3 * self.memory] * bool(self.memory),
+            "queue": [self.queues.shape[1], self.embedding, 1] if self.embedding else [],
+            "input": [self.inputs, 3 * self.memory] if self.memory else [],
+            "recall": [self.memory, 3 * self.memory] if self.memory else [],
         }
         return layer_shapes(part, widths[part])
 

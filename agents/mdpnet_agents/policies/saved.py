@@ -103,9 +103,13 @@ class Design:
         if learner.portable:
             check_size(layers := index_shapes(self.metadata.width, self.metadata.depth))
         else:
-            parts = ["queue", "input", "recall", "actor"] + ["critic"] * (
-                not learner.value_based and not learner.priced
-            )
+            parts = [
+                "queue",
+                "input",
+                "recall",
+                "actor",
+                *([] if learner.value_based or learner.priced else ["critic"]),
+            ]
             layers = {name: shape for part in parts for name, shape in self.architecture.layers(part).items()}
             shapes |= {"prices": (len(self.config.dynamics.cost_names),)} if learner.priced else {}
         for name, shape in layers.items():

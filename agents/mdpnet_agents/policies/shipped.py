@@ -58,7 +58,7 @@ def place_for(algorithm: str, problem: Problem, V: float, budget: float | None =
         return max(matching, key=lambda place: fingerprint(designs[place].network) == problem.fingerprint)
     learner.check_network(algorithm, problem.dynamics)  # Or training one would fail too.
     name = next((name for name in PRESETS if fingerprint(Network.load(name)) == problem.fingerprint), "FILE")
-    aim = f" --set stability_backlog={budget:g}" if budget else f" --V {V:g}" * (not learner.priced)
+    aim = f" --set stability_backlog={budget:g}" if budget else "" if learner.priced else f" --V {V:g}"
     budgets = " or ".join(map("{:g}".format, sorted({one.metadata.stability_backlog or 0 for one in fitting.values()})))
     known = f"has that stability_backlog, only {budgets}" if fitting else "fits this network"
     raise InputError(

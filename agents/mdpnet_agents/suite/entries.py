@@ -47,8 +47,8 @@ def _paths(name: str | os.PathLike[str], task: Task) -> list[Any]:
     except MissingFileError as error:
         if own == text:
             raise
-        hint = ' One policy plays all the unseen tasks, so there {task} stands for "unseen".' * (task.track == "unseen")
-        raise NoPolicyError(f"Nothing matches {text}.{hint}") from error
+        hint = ' One policy plays all the unseen tasks, so there {task} stands for "unseen".'
+        raise NoPolicyError(f"Nothing matches {text}.{hint if task.track == 'unseen' else ''}") from error
     # A Contender is played here and never stored, so its wrappers find their files and no edit of them is missed.
     return [Contender(one) if "wrappers" in locate(one).options else _budgeted(one, task) for one in found]
 

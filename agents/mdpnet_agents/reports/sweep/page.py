@@ -87,7 +87,7 @@ def as_latex(ranked: Sequence[tuple[str, Comparison]]) -> str:
     parts = [markup.LATEX_HEAD]
     for number, (label, one) in enumerate(ranked, 1):
         table = markup.latex_table(f"{label}: {caption(one)}", cells(one), 2, legend(one))
-        parts.append(table + "\\clearpage\n" * (number % 12 == 0))  # LaTeX holds only so many that wait for a place.
+        parts.append(table if number % 12 else f"{table}\\clearpage\n")  # LaTeX holds only so many floats.
     return "\n".join(parts)
 
 

@@ -56,13 +56,14 @@ def overload(dynamics: NetworkDynamics) -> str | None:
     for start in order if len(conflicts) else ():
         clique = [start]
         for other in order[conflicts[first + start, first + order]]:
-            clique += [other] * bool(conflicts[first + other, first + np.array(clique)].all())
+            if conflicts[first + other, first + np.array(clique)].all():
+                clique.append(other)
         groups.append((np.array(clique), 1))
     independent = not dynamics.source.events and traced_channels(dynamics) < 2
     for queues, servers in groups:
         if count := _overloaded(needs[queues], usable[queues], servers, independent):
             names = [dynamics.names[first + queue] for queue in sorted(queues[:count])]
-            listed = ", ".join(names[:8]) + f" and {count - 8} more" * (count > 8)
+            listed = ", ".join(names[:8]) + (f" and {count - 8} more" if count > 8 else "")
             return (
                 f"The problem is infeasible: the channels and servers cannot carry the arrivals of {listed}. Lower "
                 "the arrivals."
