@@ -18,7 +18,7 @@ from mdpnet_env.utils.arrays import Array, Floats
 _KEYS = [key for key in DelayQueue.model_fields if key not in ("name", "arrivals", "channel", "count")]
 QUEUE = np.dtype(
     [(name, np.int64) for name in ("delayed", "first", "stop")]
-    + [(name, np.float64) for name in dict.fromkeys([*_KEYS, "buffer", "drop_cost"])]
+    + [(name, np.float64) for name in dict.fromkeys([*_KEYS, "drop_cost"])]
 )
 LINK = np.dtype([("queue", np.int64)])  # One thing that a server can do. A pick of j + 1 takes link j.
 
@@ -48,7 +48,9 @@ def tables(network: Network) -> tuple[Array, Array, Array]:
             value = getattr(keys, key, DelayQueue.model_fields[key].default)
             queue[key] = math.inf if value is None else value
         queue["delayed"], queue["first"] = isinstance(keys, DelayQueue), len(constraints)
-        queue["buffer"], queue["drop_cost"] = (network.buffer or 1) if queue["delayed"] else math.inf, 1.0
+        queue["drop_cost"] = 1.0
+        if isinstance(keys, DelayQueue):
+            queue["buffer"] = keys.buffer or network.buffer or 0
         if queue["max_backlog"] < math.inf:
             constraints.append((BACKLOG, number, queue["max_backlog"], 0.0))
         if queue["max_delay"] < math.inf:

@@ -37,6 +37,7 @@ _Source = Annotated[
     PlainSerializer(lambda value, info: None if value is None else source_of(value).dump(embed=bool(info.context))),
 ]
 _Limit = Annotated[float, fields.real(0, MAX_LIMIT)]
+_Buffer = Annotated[int, fields.whole(1, MAX_BUFFER)]
 _Packets = Annotated[int, fields.whole(0, sources.MAX_PACKETS)]
 _QueueNumber = Annotated[int, fields.whole(0, MAX_QUEUES)]
 
@@ -65,6 +66,7 @@ class DelayQueue(Queue):
 
     max_backlog: _Limit | None = None
     max_delay: _Limit | None = None
+    buffer: _Buffer | None = None
 
 
 class Event(fields.Table):
@@ -82,7 +84,7 @@ class Network(fields.Table):
 
     Args:
         renewal_probability: The chance φ that a slot ends by dropping all that the delay queues hold. May be 0.
-        buffer: The packets that each delay queue can hold.
+        buffer: The packets that a delay queue can hold, unless it has a `buffer` of its own.
         servers: How many queues may transmit in one slot.
         delay_queues: A dict for each kind of queue with a finite buffer and limits on its mean backlog or delay.
         stability_queues: A dict for each kind of queue that need only stay stable.
@@ -95,7 +97,7 @@ class Network(fields.Table):
     """
 
     renewal_probability: Annotated[float, fields.checked_by(_renewal_probability)]
-    buffer: Annotated[int, fields.whole(1, MAX_BUFFER)] | None = None
+    buffer: _Buffer | None = None
     servers: Annotated[int, fields.whole(1, MAX_SERVERS)] = 1
     delay_queues: tuple[DelayQueue, ...] = ()
     stability_queues: tuple[Queue, ...] = ()
@@ -191,7 +193,7 @@ class Network(fields.Table):
             raise InputError("the network has no queue. Add [[delay_queues]] or [[stability_queues]].")
         if count > MAX_QUEUES:
             raise InputError(f"the network has {count:,} queues; the limit is {MAX_QUEUES:,}.")
-        if self.delay_queues and self.buffer is None:
+        if self.buffer is None and any(queue.buffer is None for queue in self.delay_queues):
             raise InputError("buffer: this key is missing. Add the packets that a delay queue can hold.")
         for index, pair in enumerate(self.conflicts):
             if len(pair) != 2 or pair[0] == pair[1] or max(pair) >= count:

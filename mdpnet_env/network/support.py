@@ -66,5 +66,6 @@ class Support:
             raise UnsupportedError(f"{subject} {reason}. {advice}".strip())
 
 
-SCHEDULES = Support().handling("servers", "conflicts", "events")  # Independent slots with renewals, all seen.
+# Independent slots with renewals, all seen. The spaces show each queue's buffer, so all that reads them handles it.
+SCHEDULES = Support().handling("servers", "conflicts", "events", "buffer")
 ANY_SOURCES = SCHEDULES.handling("hidden", "no_renewals", "memory", "trace")
