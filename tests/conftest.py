@@ -5,8 +5,10 @@ import gc
 import os
 import shutil
 import signal
+import sys
 import tempfile
 
+import numba
 from hypothesis import HealthCheck, settings
 
 from support.commands import mdpnet  # noqa: F401 (a fixture)
@@ -14,6 +16,11 @@ from support.commands import mdpnet  # noqa: F401 (a fixture)
 # Test processes run side by side, and the models are too small to gain from threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+# Compile as under a numba for which the shortcuts of `linking` are not tested.
+if os.environ.get("TEST_PLAIN_COMPILING"):
+    assert "mdpnet_env" not in sys.modules
+    numba.version_info = numba.version_info._replace(short=(0, 0))
 
 # Bounds are computed afresh in each run of the suite, whose processes share them.
 if "PYTEST_XDIST_WORKER" not in os.environ:

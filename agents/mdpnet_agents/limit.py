@@ -21,6 +21,7 @@ from mdpnet_env.utils.arrays import Floats
 __all__ = ["Limit", "drop_limit"]
 
 _MOST_CAP = 300
+_MOST_DECISIONS = 10_000  # In one backup of the frame problem. Past it, each backlog would take seconds.
 _SETTLED = 2e-5  # A bound this near the optimum leaves larger backlogs nothing to add.
 
 
@@ -51,7 +52,7 @@ def _why_not(problem: Problem) -> str | None:
 def _pooled_limits(problem: Problem, backlogs: Floats, best: Optimum) -> Floats:
     """Each backlog's prices prove a line that bounds all the others too. Raises `TooLargeError`."""
     assert isinstance(problem, NetworkProblem)
-    if (pooled := pooled_problem(problem.dynamics)) is None:
+    if problem.backup_size(None) > _MOST_DECISIONS or (pooled := pooled_problem(problem.dynamics)) is None:
         raise TooLargeError
     limits = np.full(len(backlogs), best.value)
     for backlog in np.unique(backlogs).tolist():

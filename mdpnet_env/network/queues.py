@@ -16,10 +16,7 @@ from mdpnet_env.utils.arrays import Array, Floats
 # A queue has a column for each numeric key, which is infinite where nothing limits it. Its constraints are the rows
 # from `first` up to `stop`.
 _KEYS = [key for key in DelayQueue.model_fields if key not in ("name", "arrivals", "channel", "count")]
-QUEUE = np.dtype(
-    [(name, np.int64) for name in ("delayed", "first", "stop")]
-    + [(name, np.float64) for name in dict.fromkeys([*_KEYS, "drop_cost"])]
-)
+QUEUE = np.dtype([(name, np.int64) for name in ("delayed", "first", "stop")] + [(key, np.float64) for key in _KEYS])
 LINK = np.dtype([("queue", np.int64)])  # One thing that a server can do. A pick of j + 1 takes link j.
 
 # The kinds of constraint, by the names that label their costs. A limit's y is z − backlog − (A − D)·delay.
@@ -48,7 +45,6 @@ def tables(network: Network) -> tuple[Array, Array, Array]:
             value = getattr(keys, key, DelayQueue.model_fields[key].default)
             queue[key] = math.inf if value is None else value
         queue["delayed"], queue["first"] = isinstance(keys, DelayQueue), len(constraints)
-        queue["drop_cost"] = 1.0
         if isinstance(keys, DelayQueue):
             queue["buffer"] = keys.buffer or network.buffer or 0
         if queue["max_backlog"] < math.inf:

@@ -67,6 +67,7 @@ class DelayQueue(Queue):
     max_backlog: _Limit | None = None
     max_delay: _Limit | None = None
     buffer: _Buffer | None = None
+    drop_cost: _Limit = 1.0
 
 
 class Event(fields.Table):
@@ -270,6 +271,15 @@ def delay_queues(network: Network) -> list[DelayQueue]:
 def all_queues(network: Network) -> list[Queue]:
     """One entry for each of the K + N queues, in order."""
     return [queue for _, queues in _kinds(network) for queue in queues for _ in range(queue.count)]
+
+
+def in_cost_units(network: Network, least: float = 0.0) -> tuple[Network, float]:
+    """The network with its drop costs divided by the highest, to `least` at the least, and that highest cost."""
+    costs = [queue.drop_cost for queue in network.delay_queues]
+    if (unit := max(costs, default=0.0) or 1.0) == 1 and min(costs, default=1) >= least:
+        return network, unit
+    queues = [{**dict(queue), "drop_cost": max(queue.drop_cost / unit, least)} for queue in network.delay_queues]
+    return network.replace(delay_queues=queues), unit
 
 
 def queue_names(network: Network) -> list[str]:

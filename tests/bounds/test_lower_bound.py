@@ -145,6 +145,17 @@ def test_the_cache_tells_networks_and_solvers_apart(folder, solves, monkeypatch)
     assert len(solves) == 3
 
 
+def test_an_edit_anywhere_in_the_source_changes_the_caches_version(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache.resources, "files", lambda package: tmp_path / package)
+    versions = set()
+    for package in ("mdpnet_env", "mdpnet_agents"):
+        (deep := tmp_path / package / "new" / "deeper").mkdir(parents=True)
+        for text in ("RULE = 1", "RULE = 2"):
+            (deep / "rule.py").write_text(text)
+            versions.add(cache._version.__wrapped__())
+    assert len(versions) == 4
+
+
 @pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data.replace(b"[0.", b"[1."), lambda data: b"\xff"])
 def test_a_damaged_cache_is_computed_again(folder, solves, damage):
     value = lower_bound(SMALL).value

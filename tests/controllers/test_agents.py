@@ -108,7 +108,7 @@ def assert_greedy(network, name, values, window=4, delayed=False, live=False, mo
         assert action in map(plain.vector, plain.greedy(observation, 6, now if live else theta, J))
 
 
-@given(networks, st.booleans(), st.booleans(), st.sampled_from([1, 3]))
+@given(networks | oracle.keyed_networks, st.booleans(), st.booleans(), st.sampled_from([1, 3]))
 @settings(max_examples=30)
 def test_ssp_is_the_papers_simulation(network, delayed, live, updates):
     def robbins_monro(plain, samples, theta, J, frames):
@@ -120,7 +120,7 @@ def test_ssp_is_the_papers_simulation(network, delayed, live, updates):
     assert_greedy(network, "ssp", robbins_monro, delayed=delayed, live=live, more=f",{updates=}")
 
 
-@given(networks, st.booleans())
+@given(networks | oracle.keyed_networks, st.booleans())
 @settings(max_examples=20)
 def test_the_solving_controllers_are_greedy_for_their_fixed_points(network, delayed):
     def exact(plain, samples, theta, *_):

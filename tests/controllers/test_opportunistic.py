@@ -62,7 +62,7 @@ def assert_follows_its_formula(name, network, plain, rates, expected_channels):
                 continue
             throughputs[queue] += (sent - throughputs[queue]) / WINDOW
             if queue < plain.K:
-                assert action[plain.servers + queue] == max(A[queue] + z[queue] - plain.buffer, 0)
+                assert action[plain.servers + queue] == max(A[queue] + z[queue] - plain.buffers[queue], 0)
                 line += [slot + 1] * (A[queue] - action[plain.servers + queue])
 
 

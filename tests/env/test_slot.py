@@ -9,7 +9,7 @@ from scipy.stats import chisquare
 
 from mdpnet_env import NetworkEnv
 from mdpnet_env.core import streams
-from support.oracle import Plain, markov_networks, networks, random_network
+from support.oracle import Plain, keyed_networks, markov_networks, networks, random_network
 
 
 def walk(network, slots=60, **arguments):
@@ -30,7 +30,7 @@ def sizes(network):
     return NetworkEnv(network, actions="multi").action_space.nvec
 
 
-@given(networks | markov_networks)
+@given(networks | markov_networks | keyed_networks)
 @example(random_network(0, K=3, N=3, servers=4, joint=False))
 @example(random_network(1, K=2, N=4, servers=5, joint=False))
 def test_a_step_repairs_and_moves_as_the_plain_slot_does(network):
@@ -68,7 +68,7 @@ def conserving(plain, observation):
 
 
 @pytest.mark.parametrize("kind", ["feasible", "work-conserving"])
-@given(networks)
+@given(networks | keyed_networks)
 def test_the_flat_mask_is_the_set_of_decisions(kind, network):
     plain, shape = Plain(network), sizes(network)
     for observation, mask, *_, info in walk(network, 30, mask=kind):

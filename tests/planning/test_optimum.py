@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from mdpnet_agents import InfeasibleError, optimum
 from mdpnet_agents.limit import drop_limit
 from mdpnet_agents.ssp.solvers import policy_iteration
-from support.oracle import PAPER, Plain, linear_program, networks, random_network
+from support.oracle import PAPER, Plain, keyed_networks, linear_program, networks, random_network
 
 
 @pytest.mark.parametrize(
@@ -54,6 +54,12 @@ def assert_matches_brute_force(network):
 @given(networks)
 @settings(max_examples=30)
 def test_random_networks(network):
+    assert_matches_brute_force(network)
+
+
+@given(keyed_networks)
+@settings(max_examples=15)
+def test_queues_with_buffers_and_costs_of_their_own(network):
     assert_matches_brute_force(network)
 
 

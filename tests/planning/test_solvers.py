@@ -33,7 +33,7 @@ def test_the_reference_values(solve):
     np.testing.assert_allclose(solution.J, J_STAR, rtol=0, atol=1e-6)
 
 
-@given(networks)
+@given(networks | oracle.keyed_networks)
 @settings(max_examples=40)
 def test_the_exact_map_and_its_fixed_point(network):
     plain = Plain(network)
@@ -43,7 +43,7 @@ def test_the_exact_map_and_its_fixed_point(network):
     assert oracle.backup(table, 4, theta, best) == pytest.approx(best, abs=1e-9)
 
 
-@given(networks)
+@given(networks | oracle.keyed_networks)
 def test_the_sampled_map_on_past_and_fresh_samples(network):
     plain, past = Plain(network), observed(network, 7, seed=3)
     (theta, J), table = weights_and_values(plain), plain.table([(1 / 7, *plain.read(row)[:2]) for row in past])

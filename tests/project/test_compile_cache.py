@@ -18,18 +18,16 @@ import pytest
 from mdpnet_agents import cli
 from mdpnet_env.compile import compile_cache, jit
 
+HEAD = "from mdpnet_env.compile.jit import implements, inline, kernel\n"
+
 
 @pytest.fixture
 def toy(tmp_path, monkeypatch):
     """A package whose kernel calls a function in another file."""
     package = tmp_path / "toy"
     package.mkdir()
-    (package / "inner.py").write_text(
-        "from mdpnet_env.compile.jit import inline\n@inline\ndef add(x):\n    return x + 1\n"
-    )
-    (package / "__init__.py").write_text(
-        "from mdpnet_env.compile.jit import kernel\nfrom toy.inner import add\n@kernel\ndef run(x):\n    return add(x)\n"
-    )
+    (package / "inner.py").write_text(HEAD + "@inline\ndef add(x):\n    return x + 1\n")
+    (package / "__init__.py").write_text(HEAD + "from toy.inner import add\n@kernel\ndef run(x):\n    return add(x)\n")
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
@@ -59,6 +57,24 @@ def test_the_cache_is_used_and_notices_an_edit_to_a_callee(toy, run):
     (toy / "inner.py").write_text((toy / "inner.py").read_text().replace("+ 1", "+ 5"))
     assert run() == (6, COMPILED)
     assert not list(toy.rglob("*.nb?"))  # Nothing is written beside the source, so it may be read-only.
+
+
+def test_the_cache_notices_an_edit_in_a_folder_of_any_depth(toy, run):
+    (deep := toy / "a" / "b").mkdir(parents=True)
+    (deep / "more.py").write_text(HEAD)
+    assert [run(), run()] == [(2, COMPILED), (2, "")]
+    (deep / "more.py").write_text(HEAD + "STEP = 2\n")
+    assert run() == (2, COMPILED)
+
+
+def test_the_cache_notices_an_edit_to_a_body_from_outside_the_package(toy, tmp_path):
+    (toy / "__init__.py").write_text(HEAD + "def rate(x): ...\n@kernel\ndef run(x):\n    return rate(x)\n")
+    mine = HEAD + "import collections, toy\nMine = collections.namedtuple('Mine', 'size')\n"
+    mine += "@implements(toy.rate, Mine)\ndef _rate(x):\n    return x.size + {}\n"
+    command = [sys.executable, "-B", "-c", "import mine, toy; print(toy.run(mine.Mine(1)))"]
+    for step in (1, 5):
+        (tmp_path / "mine.py").write_text(mine.format(step))
+        assert int(subprocess.check_output(command, cwd=tmp_path)) == 1 + step
 
 
 DAMAGE = {

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import pytest
+from llvmlite import ir
 
-from mdpnet_env.compile import jit, linking
+from mdpnet_env.compile import jit, linking, references
 from mdpnet_env.compile.jit import Kernel, routine
+from mdpnet_env.envs import batching
 
 
 class Inner(NamedTuple):
@@ -66,3 +68,19 @@ def test_ready_code_runs_while_another_thread_compiles(tmp_path, monkeypatch):
     alone = kernel(example(), 2.0)
     with ThreadPoolExecutor(1) as other, jit._COMPILING:
         assert other.submit(kernel, example(), 2.0).result(timeout=30) == alone
+
+
+def test_only_a_tuples_words_are_marked_as_constant():
+    module, word = ir.Module(), ir.IntType(64)
+    kinds = [word, word, ir.ArrayType(word, 5).as_pointer(), ir.ArrayType(ir.IntType(8), 40).as_pointer()]
+    function = ir.Function(module, ir.FunctionType(word, kinds), "reads")
+    function.append_basic_block()
+    references.mark_constant(module)
+    fields, record = (argument.attributes for argument in function.args[2:])
+    assert (fields.dereferenceable, "noalias" in fields) == (40, True)
+    assert (record.dereferenceable, "noalias" in record) == (0, False)
+
+
+def test_unrolled_steps_of_different_shapes_have_different_symbols():
+    kernels = [batching._unrolled((0,) * 12, (size,), (0, False, False)) for size in (2, 3)]
+    assert len({kernel._function.__qualname__ for kernel in kernels}) == 2

@@ -77,8 +77,10 @@ class _Model:
     def actions(self, situation):
         backlogs, arrivals, _, renewal = situation
         drops = [
-            [0] if renewal else range(max(arrived + held - self.network["buffer"], 0), arrived + 1)
-            for held, (_, arrived) in zip(backlogs[: self.delayed], arrivals, strict=False)
+            [0]
+            if renewal
+            else range(max(arrived + held - (queue.get("buffer") or self.network["buffer"]), 0), arrived + 1)
+            for held, (_, arrived), queue in zip(backlogs[: self.delayed], arrivals, self.queues, strict=False)
         ]
         return itertools.product(self.schedules, itertools.product(*drops))
 
@@ -104,7 +106,7 @@ class _Model:
                     left = held - min(held, offered) + arrived
                     dropped = left if renewal else drops[at]
                     after.append(left - dropped)
-                    lost += dropped
+                    lost += dropped * queue.get("drop_cost", 1)
                     costs += [held - queue["max_backlog"]] if "max_backlog" in queue else []
                     costs += [held - (arrived - dropped) * queue["max_delay"]] if "max_delay" in queue else []
                 else:

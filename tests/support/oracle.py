@@ -48,7 +48,7 @@ class Plain:
     """One slot of a network. `events` and `table` take the slots as independent, and the channels as seen."""
 
     def __init__(self, network):
-        self.phi, self.buffer = network["renewal_probability"], network.get("buffer", 1)
+        self.phi = network["renewal_probability"]
         self.servers = network.get("servers", 1)
         self.hidden = network.get("channel_state") == "hidden"
         self.conflicts = {frozenset(pair) for pair in network.get("conflicts", [])}
@@ -57,6 +57,8 @@ class Plain:
             for kind in ("delay_queues", "stability_queues")
         )
         self.K, self.n = len(delayed), len(delayed) + len(stable)
+        self.buffers = [queue.get("buffer") or network["buffer"] for queue in delayed]
+        self.drop_costs = [queue.get("drop_cost", 1) for queue in delayed]
         self.limits = [
             (k, kind, queue[kind])
             for k, queue in enumerate(delayed)
@@ -64,7 +66,7 @@ class Plain:
             if kind in queue
         ]
         self.width = len(self.limits) + len(stable)
-        self.states = list(itertools.product(range(self.buffer + 1), repeat=self.K))
+        self.states = list(itertools.product(*(range(size + 1) for size in self.buffers)))
         if "events" in network:
             self.events = [
                 (row["probability"], tuple(row["arrivals"]), tuple(row["channels"])) for row in network["events"]
@@ -95,7 +97,7 @@ class Plain:
 
     def decisions(self, A, S, renewal, z):
         """Every distinct feasible (queues served, drop counts)."""
-        ranges = [[0] if renewal else range(max(A[k] + z[k] - self.buffer, 0), A[k] + 1) for k in range(self.K)]
+        ranges = [[0] if renewal else range(max(A[k] + z[k] - self.buffers[k], 0), A[k] + 1) for k in range(self.K)]
         return list(itertools.product(self.schedules(S, z), itertools.product(*ranges)))
 
     def vector(self, decision):
@@ -108,7 +110,7 @@ class Plain:
             if pick and tuple(sorted([*served, pick - 1])) in self.schedules(S, z):
                 served.append(pick - 1)
         asked = action[self.servers :]
-        drops = [0 if renewal else min(max(asked[k], A[k] + z[k] - self.buffer, 0), A[k]) for k in range(self.K)]
+        drops = [0 if renewal else min(max(asked[k], A[k] + z[k] - self.buffers[k], 0), A[k]) for k in range(self.K)]
         return tuple(sorted(served)), tuple(drops)
 
     def slot(self, A, S, renewal, z, decision):
@@ -118,7 +120,8 @@ class Plain:
         D = [z[k] - mu[k] + A[k] if renewal else drops[k] for k in range(self.K)]
         y = [z[k] - (limit if kind == "max_backlog" else (A[k] - D[k]) * limit) for k, kind, limit in self.limits]
         following = tuple(z[k] - mu[k] - D[k] + A[k] for k in range(self.K))
-        return following, sum(D), y + [A[i] - mu[i] for i in range(self.K, self.n)], mu
+        penalty = sum(count * cost for count, cost in zip(D, self.drop_costs, strict=True))
+        return following, penalty, y + [A[i] - mu[i] for i in range(self.K, self.n)], mu
 
     def real_packets(self, A, S, z, theta):
         """What each queue holds, and what it would send."""
@@ -256,7 +259,17 @@ def markov_network(seed, hidden=False, **arguments):
     return network | {"channel_state": "hidden" if hidden else "seen"}
 
 
+def with_own_keys(network, seed):
+    """The network with a buffer and a cost of drops of their own for most delay queues."""
+    draw, queues = np.random.default_rng([seed, 2]), []
+    for queue in network["delay_queues"]:
+        keys = {"buffer": int(draw.integers(1, 4)), "drop_cost": float(draw.choice([0, 0.25, 2, 3.5, 40]))}
+        queues.append(queue | {key: value for key, value in keys.items() if draw.random() < 0.85})
+    return network | {"delay_queues": queues}
+
+
 networks = st.integers(0, 2**32).map(random_network)
+keyed_networks = st.integers(0, 2**32).map(lambda seed: with_own_keys(random_network(seed, K=2), seed))
 markov_networks = st.integers(0, 2**32).map(markov_network)
 hidden_networks = st.integers(0, 2**32).map(lambda seed: markov_network(seed, hidden=True))
 

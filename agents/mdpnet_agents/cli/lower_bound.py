@@ -55,7 +55,8 @@ def lower_bound(
             prices.append(["budget on ΣQ", f"{bound.budget_price:.6f}"])
         kind = "exact: it is the optimum" if bound.exact else "the optimum may be higher"
         lines = [
-            f"{'lower bound on' if bound.certified else 'reference for'} drops a slot{within}: {bound.value:.8f}",
+            f"{'lower bound on' if bound.certified else 'reference for'} {problem.penalty_name} a slot{within}: "
+            f"{bound.value:.8f}",
             f"method: {bound.method} ({kind})" if bound.certified else f"method: {bound.method}",
             "",
             tables.align([["constraint", "dual price"], *prices], words=1),

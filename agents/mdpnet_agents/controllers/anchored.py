@@ -35,7 +35,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpnet_agents.controllers import steering
-from mdpnet_agents.controllers.base import NetworkAgent, Setting, act
+from mdpnet_agents.controllers.base import PricedAgent, Setting, act
 from mdpnet_agents.controllers.steering import Steering
 from mdpnet_agents.solvers.duals import InfeasibleError, optimum
 from mdpnet_agents.solvers.frames import iteration, maps
@@ -71,6 +71,7 @@ class AnchoredState(NamedTuple):
     prices: Floats  # (L + N,): x, then a.
     weights: Floats  # (L + N,): scratch.
     steering: Steering  # Reads the limits' costs, enforces tight ones and, under memory, moves their prices.
+    drop_costs: float  # Their sum, or 1 without a delay queue.
     dependent: bool  # Slots are not independent, so the model is wrong.
     waits: Floats  # (L, 3, 2): under memory, the tallies of `_extra_wait` for each limit's channel.
 
@@ -80,12 +81,13 @@ def _update_prices(agent: AnchoredState, observation: Floats) -> None:
     rules, prices = agent.steering.rules, agent.prices
     limits = slot.limit_count(rules)
     steering.steer_limits(agent.steering, observation)
-    drop_prices = old_drop_prices = float(max(rules.delay_count, 1))  # Summed over the delay queues.
+    drop_prices = old_drop_prices = agent.drop_costs  # Summed over the delay queues.
     for index in range(limits):
         delay = rules.constraints[index]["delay"]
         if agent.dependent:
             prices[index] = agent.steering.prices[index]
-            agent.bellman.rules.constraints[index]["delay"] = delay * MAX_REBATE / max(prices[index], MAX_REBATE)
+            most = MAX_REBATE * rules.queues[rules.constraints[index]["queue"]]["drop_cost"]
+            agent.bellman.rules.constraints[index]["delay"] = delay * most / max(prices[index], most)
         else:
             old_drop_prices += prices[index] * delay
             prices[index] = max(prices[index] + LIMIT_RATE / (1 + delay / 4) * agent.steering.costs[index], 0.0)
@@ -183,15 +185,15 @@ def stability_budget(problem: Problem, stability_backlog: float | None) -> float
     return checks.real("stability_backlog", total, 0.01, 1e9)
 
 
-class Anchored(NetworkAgent):
+class Anchored(PricedAgent):
     """Drift-plus-penalty started at the optimum's prices: near-optimal drops with short queues."""
 
     def __init__(self, setting: Setting, *, stability_backlog: float | None = None, learn: bool = False) -> None:
         super().__init__(setting)
-        assert isinstance(setting.problem, NetworkProblem)
+        assert isinstance(self.setting.problem, NetworkProblem)
         self._aim = stability_budget(setting.problem, stability_backlog) / max(self.dynamics.layout.stability_count, 1)
         self._learning = checks.flag("learn", learn)
-        self._model = setting.problem
+        self._model = self.setting.problem
         if learn:
             self._model = self._model.as_iid([np.full(len(law), 1 / len(law)) for law in self.dynamics.marginals])
         elif self.dynamics.has_memory:
@@ -224,6 +226,7 @@ class Anchored(NetworkAgent):
             prices=self._prices.copy(),
             weights=np.zeros(len(self._prices)),
             steering=steer,
+            drop_costs=float(model.dynamics.delay_queues["drop_cost"].sum()) or 1.0,
             dependent=not FRAMES.is_exact_on(self.dynamics),
             waits=np.zeros((layout.limit_count, 3, 2)),
         )

@@ -3,12 +3,13 @@
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from gymnasium import Space
 
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_env.compile.jit import kernel
 from mdpnet_env.core import dynamics
@@ -16,8 +17,11 @@ from mdpnet_env.core.dynamics import Layout
 from mdpnet_env.envs.config import action_space
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.loader import NetworkDynamics
+from mdpnet_env.network.spec import in_cost_units
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats, Ints
+
+LEAST_COST = 1e-3  # Of a drop, as a share of the highest. At 0, admitting and dropping would tie.
 
 
 @dataclass(frozen=True)
@@ -161,3 +165,12 @@ class NetworkAgent(BuiltInAgent):
     """A built-in agent that runs on networks only, and not on general MDPs."""
 
     dynamics: NetworkDynamics
+
+
+class PricedAgent(NetworkAgent):
+    """A controller whose prices are sized for drops that cost up to 1, and whose model has its costs scaled so."""
+
+    def __init__(self, setting: Setting) -> None:
+        source = setting.problem.dynamics.source
+        scaled, _ = in_cost_units(source, LEAST_COST)
+        super().__init__(setting if scaled is source else replace(setting, problem=problem_of(scaled)))

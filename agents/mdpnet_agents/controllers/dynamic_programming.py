@@ -15,7 +15,7 @@ import numpy as np
 
 from mdpnet_agents.controllers import steering
 from mdpnet_agents.controllers.anchored import default_backlog
-from mdpnet_agents.controllers.base import NetworkAgent, Setting, act
+from mdpnet_agents.controllers.base import PricedAgent, Setting, act
 from mdpnet_agents.controllers.joint_plan import Plan, make_plan
 from mdpnet_agents.controllers.steering import Steering
 from mdpnet_env.compile.jit import implements, inline, routine
@@ -201,7 +201,7 @@ def _act(agent: JointState, observation: Floats, action: Ints) -> None:
     steering.end_slot(agent.steering, observation, action)
 
 
-class DynamicProgramming(NetworkAgent):
+class DynamicProgramming(PricedAgent):
     """The policy of the joint MDP of all the queues: near-optimal, for small networks only."""
 
     def __init__(self, setting: Setting, *, stability_backlog: float | None = None) -> None:

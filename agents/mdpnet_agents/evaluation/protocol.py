@@ -29,7 +29,7 @@ from mdpnet_agents.solvers.frames.network_problem import NetworkProblem
 from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_agents.utils.progress import Progress, part_of, reporting
 from mdpnet_env.core.dynamics import DEFAULT_V
-from mdpnet_env.errors import InputError
+from mdpnet_env.errors import InputError, UnsupportedError
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats
 
@@ -182,7 +182,9 @@ class Evaluation:
             if entry.by_default and not entry.trained and (reason := entry.support.refusal(self.problem.dynamics)):
                 left_out.setdefault(f"Each {reason}.", []).append(name)
         if not rows:
-            raise InputError(f"No built-in agent suits this network. {' '.join(left_out)} Name an agent of your own.")
+            raise UnsupportedError(
+                f"No built-in agent suits this network. {' '.join(left_out)} Name an agent of your own."
+            )
         return rows, [f"Left out: {', '.join(names)}. {reason}" for reason, names in left_out.items()]
 
 

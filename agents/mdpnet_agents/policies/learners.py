@@ -166,9 +166,9 @@ class Learner:
         self.support.require(name, dynamics, f"Use {', '.join(able)}." if able else "No built-in learner does.")
 
 
-_REWARDED = ANY_SOURCES  # These learn from the environment's own reward.
+_REWARDED = ANY_SOURCES.handling("drop_cost")  # These learn from the environment's own reward.
 _FRAMED = _REWARDED.without("hidden", "no_renewals")
-_PRICED = ANY_SOURCES
+_PRICED = ANY_SOURCES  # Their prices and steps are sized for drops that cost 1.
 
 LEARNERS = {
     "ppo": Learner("ppo", _PPO, 1_500_000, _REWARDED),

@@ -59,7 +59,7 @@ def _anchored_planning(problem: Problem, slots: int) -> float:
     return (100 + slots / UPDATE_EVERY) * problem.step_seconds(None, True)  # It solves for the optimum first.
 
 
-RULES = ANY_SOURCES  # Of the schedulers that plan nothing.
+RULES = ANY_SOURCES.handling("drop_cost")  # Of the schedulers that plan nothing.
 
 AGENTS: dict[str, AgentEntry] = {
     "ssp": _framed(frame_based.RobbinsMonroController, DEFAULT_WINDOW, solving=False),

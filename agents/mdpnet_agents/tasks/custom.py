@@ -17,6 +17,7 @@ from mdpnet_agents.utils.progress import Progress
 from mdpnet_env import Network
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.loader import NetworkDynamics
+from mdpnet_env.network.spec import in_cost_units
 from mdpnet_env.utils import checks
 
 CUSTOM = "custom"  # The track of every such task.
@@ -37,6 +38,7 @@ def _name(name: str | None, network: Any, budget: float) -> str:
 
 
 def _check_measurable(bound: float, slots: int) -> None:
+    """`bound` is in drops of the highest cost."""
     if bound < LEAST_BOUND:
         raise InputError(f"The lower bound on this network's drops is 0, so every score would be 0. {_INSTEAD}")
     if slots < (least := math.ceil(LEAST_DROPS / bound)):
@@ -99,7 +101,7 @@ def make_task(
     name = _name(name, network, budget)
     slots, seeds = checks.whole("slots", slots, 1, MAX_SLOTS), checks.whole("seeds", seeds, 2, MAX_SEEDS)
     task = Task(name, CUSTOM, loaded, budget, slots=slots, seeds=seeds, **bound_and_prices(loaded, budget, progress))
-    _check_measurable(task.bound, slots)
+    _check_measurable(task.bound / in_cost_units(task.network)[1], slots)
     return task
 
 

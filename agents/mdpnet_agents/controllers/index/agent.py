@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from mdpnet_agents.controllers import steering, warm_up
-from mdpnet_agents.controllers.base import NetworkAgent, Setting
+from mdpnet_agents.controllers.base import PricedAgent, Setting
 from mdpnet_agents.controllers.index.models import approximate
 from mdpnet_agents.controllers.index.picks import new_picker
 from mdpnet_agents.controllers.index.rivals import new_rivals
@@ -81,7 +81,7 @@ def _warmed_up(model: NetworkDynamics, cold: IndexState) -> IndexState:
     return state._replace(steering=cold.steering, beliefs=cold.beliefs)
 
 
-class Index(NetworkAgent):
+class Index(PricedAgent):
     """Serves the queues that gain most, each by its own small MDP: strong on any network, at any size."""
 
     def __init__(self, setting: Setting, *, stability_backlog: float | None = None) -> None:

@@ -18,6 +18,7 @@ from mdpnet_agents.solvers.queues.model import QUEUE_MODELS
 from mdpnet_agents.utils.progress import Progress, part_of, reporting
 from mdpnet_env.errors import TooLargeError, UnsolvedError, UnsupportedError
 from mdpnet_env.network.loader import NetworkDynamics
+from mdpnet_env.network.spec import in_cost_units
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats
 
@@ -32,7 +33,7 @@ class LowerBound:
     """A value below which no policy that meets the limits, stability and the budget can bring its average penalty."""
 
     value: float
-    """For a network, in drops a slot."""
+    """For a network, in drops a slot, each at its `drop_cost`."""
     exact: bool
     """Whether it is proved to be the optimum itself."""
     method: str
@@ -131,7 +132,10 @@ def lower_bound(
     Raises:
         InfeasibleError: It is proved that no policy meets the constraints, or the budget.
     """
-    problem = problem_of(network)
+    problem, unit = problem_of(network), 1.0
+    if isinstance(problem.dynamics, NetworkDynamics):  # The searches' first prices and steps suit costs up to 1.
+        scaled, unit = in_cost_units(problem.dynamics.source)
+        problem = problem if unit == 1 else problem_of(scaled)
     dynamics = problem.dynamics
     budget = None if stability_backlog is None else checks.real("stability_backlog", stability_backlog, 0, MAX_BUDGET)
     binding = budget is not None and dynamics.layout.stability_count > 0
@@ -146,16 +150,16 @@ def lower_bound(
             except InfeasibleError as error:
                 raise BudgetError(error.constraints, error.slack, budget) from None
         report(1.0)
-    duals = np.array(found.duals, dtype=np.float64)
+    duals = unit * np.array(found.duals, dtype=np.float64)
     duals.flags.writeable = False
     certified = (FRAMES if found.method == "optimum" else QUEUE_MODELS).is_exact_on(dynamics)
     return LowerBound(
-        value=found.value,
+        value=unit * found.value,
         exact=found.exact and certified and not binding,
         method=found.method,
         duals=duals,
         cost_names=dynamics.cost_names,
         stability_backlog=budget,
-        budget_price=found.budget_price,
+        budget_price=unit * found.budget_price,
         certified=certified,
     )

@@ -10,15 +10,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mdpnet_agents.solvers.queues.model import Knowledge, QueueModel, queue_models
+from mdpnet_agents.solvers.queues.model import QUEUE_MODELS, Knowledge, QueueModel, queue_models
 from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network import sources
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.markov import Process
-from mdpnet_env.network.support import ANY_SOURCES
 from mdpnet_env.utils.arrays import Floats
 
-POOLED = ANY_SOURCES.without("servers", "hidden").approximating("trace")
+POOLED = QUEUE_MODELS.without("servers", "hidden")
 MAX_CHAIN_STATES = 256
 MAX_COUNTS = 256
 

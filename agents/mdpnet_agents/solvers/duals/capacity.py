@@ -8,7 +8,7 @@ from mdpnet_env.network.spec import all_queues
 from mdpnet_env.network.support import ANY_SOURCES
 from mdpnet_env.utils.arrays import Floats
 
-CAPACITY = ANY_SOURCES
+CAPACITY = ANY_SOURCES.handling("drop_cost")
 _ROUNDING = 1e-9
 
 

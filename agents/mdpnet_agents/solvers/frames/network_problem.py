@@ -50,12 +50,12 @@ class NetworkProblem(Problem):
     """A network as a `Problem`. Its states are the vectors z of delay backlogs, numbered row-major."""
 
     dynamics: NetworkDynamics
-    penalty_name = "drops"
 
     def __init__(self, dynamics: NetworkDynamics) -> None:
         self.dynamics, self.rules = dynamics, dynamics.rules
         self.states = math.prod(size + 1 for size in dynamics.buffers)
         self._longest = max(dynamics.buffers, default=1)  # The methods below take a `buffer` that caps each queue's.
+        self.penalty_name = "drops" if (dynamics.delay_queues["drop_cost"] == 1).all() else "cost"
         self.fingerprint = fingerprint(dynamics.source)
         self._laddered = self.rules.servers == 1 and not dynamics.source.events
         delayed, count = self.rules.delay_count, self.rules.queue_count

@@ -32,7 +32,7 @@ from mdpnet_env.network.markov import Process
 from mdpnet_env.network.support import ANY_SOURCES
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
-QUEUE_MODELS = ANY_SOURCES.approximating("trace")  # Of every solver and controller that is built on them.
+QUEUE_MODELS = ANY_SOURCES.handling("drop_cost").approximating("trace")  # Of all that is built on them.
 
 
 @dataclass(frozen=True, eq=False)
