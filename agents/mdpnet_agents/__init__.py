@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from mdpnet_agents.evaluation.regret import frame_regret
     from mdpnet_agents.registry.builtin import make_agent
     from mdpnet_agents.registry.contender import Contender
+    from mdpnet_agents.registry.registered import register_agent, register_learner
     from mdpnet_agents.solvers.bounds.best import lower_bound
     from mdpnet_agents.solvers.duals import InfeasibleError, optimum
     from mdpnet_agents.suite import run_suite
@@ -23,6 +24,8 @@ __all__ = [
     "make_agent",
     "optimum",
     "record",
+    "register_agent",
+    "register_learner",
     "run_suite",
 ]
 
@@ -37,6 +40,8 @@ _HOMES = {
     "make_agent": "registry.builtin",
     "optimum": "solvers.duals",
     "record": "evaluation.recording",
+    "register_agent": "registry.registered",
+    "register_learner": "registry.registered",
     "run_suite": "suite",
 }
 

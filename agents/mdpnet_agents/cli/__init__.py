@@ -49,8 +49,14 @@ def _print_version(wanted: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+    modules: Annotated[
+        list[str] | None, typer.Option("--import", metavar="MODULE", help="A module that registers agents or learners.")
+    ] = None,
 ) -> None:
-    pass
+    for module in modules or []:
+        from mdpnet_agents.registry.resolve import imported
+
+        imported(module, "__name__")
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

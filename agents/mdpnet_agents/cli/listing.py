@@ -66,11 +66,12 @@ def _list_built_ins() -> None:
     agents = [["agent", "what it is, and its options"]]
     for name, entry in builtin.AGENTS.items():
         agents.append([name, entry.summary])
-        if entry.trained:
+        if entry.trained and shipped.presets_of(name):
             agents.append(["", f"  shipped for {', '.join(shipped.presets_of(name))}"])
         if entry.options:
             options = (
-                f"{key}={'auto' if value is None else json.dumps(value)}" for key, value in entry.options.items()
+                f"{key}={'auto' if value is None else json.dumps(value, default=str)}"
+                for key, value in entry.options.items()
             )
             agents.append(["", "  " + ", ".join(options)])
 

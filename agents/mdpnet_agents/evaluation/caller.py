@@ -10,6 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from mdpnet_agents.registry.contender import from_factory, is_model, parameters_of
 from mdpnet_agents.registry.spaces import check_fit
 from mdpnet_agents.registry.vec_wrappers import ModelView
 from mdpnet_env.errors import InputError
@@ -29,28 +30,6 @@ def stack(items: Sequence[Any]) -> Any:
     if isinstance(items[0], Mapping):
         return {key: stack([item[key] for item in items]) for key in items[0] if all(key in item for item in items)}
     return np.array(items)
-
-
-def is_model(agent: Any) -> bool:
-    """Whether the agent is an object with stable-baselines3's `predict`, which takes a batch."""
-    return not inspect.isclass(agent) and callable(getattr(agent, "predict", None))
-
-
-def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
-    try:
-        return inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return {}
-
-
-def _from_factory(agent: Any, available: Mapping[str, Any]) -> Any:
-    """Call the agent if it is a factory: a callable that needs nothing but `available` arguments."""
-    found = _parameters(agent)
-    variadic = [one for one in found.values() if one.kind in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
-    required = {name for name, one in found.items() if one.default is one.empty and one not in variadic}
-    if required <= available.keys() and (required or not variadic or inspect.isclass(agent)):
-        return agent(**{name: value for name, value in available.items() if name in found})
-    return agent
 
 
 def _noise_period(model: Any) -> float:
@@ -115,9 +94,7 @@ class Caller:
 
     def __init__(self, agent: Any, env: gym.Env[Any, Any], seed: int, deterministic: bool, batched: bool) -> None:
         self.batched, self._starting = batched or is_model(agent), True
-        given = agent
-        if not is_model(agent) and callable(agent):
-            agent = _from_factory(agent, {"env": env, "seed": seed})
+        given, agent = agent, from_factory(agent, {"env": env, "seed": seed})
         self._is_model = is_model(agent)
         if not self._is_model and not callable(agent):
             raise InputError(f"{checks.shown(agent)} is no agent: it has no predict method and is not a function.")
@@ -132,7 +109,7 @@ class Caller:
         noisy = not deterministic and getattr(agent, "use_sde", False)
         self._redraw = getattr(getattr(agent, "policy", agent), "reset_noise", None) if noisy else None
         self._period = _noise_period(agent) if noisy else 1
-        accepted = _parameters(self._call)
+        accepted = parameters_of(self._call)
         self.needs_masks = "action_masks" in accepted
         takes_all = self._is_model and any(one.kind is one.VAR_KEYWORD for one in accepted.values())
         offered = {"episode_start": None, "deterministic": deterministic, **({"state": None} if self._is_model else {})}

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from mdpnet_agents.controllers.base import BuiltInAgent
-from mdpnet_agents.evaluation.caller import is_model
 from mdpnet_agents.evaluation.comparison import Comparison, rank
 from mdpnet_agents.evaluation.compiled_run import Rollout
 from mdpnet_agents.evaluation.env_run import Loop
@@ -20,7 +19,7 @@ from mdpnet_agents.evaluation.statistics import LEAST_SLOTS
 from mdpnet_agents.evaluation.vector_run import VectorLoop, vector_form
 from mdpnet_agents.policies.agent import TrainedAgent
 from mdpnet_agents.registry import builtin
-from mdpnet_agents.registry.contender import Agent, Contender, ProblemLike, warn_ignored
+from mdpnet_agents.registry.contender import Agent, Contender, ProblemLike, is_model, warn_ignored
 from mdpnet_agents.registry.resolve import policies_of
 from mdpnet_agents.solvers.bounds.best import MAX_BUDGET, lower_bound
 from mdpnet_agents.solvers.duals import InfeasibleError

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import pickle
 import re
 import sys
 import threading
@@ -18,6 +19,7 @@ from mdpnet_agents.jobs import module_files
 from mdpnet_agents.jobs.versions import digest_of, file_digests
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.contender import Contender
+from mdpnet_agents.registry.registered import provisionally
 from mdpnet_agents.registry.resolve import policies_of
 from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_agents.utils import generators
@@ -67,10 +69,11 @@ class PackedAgent:
     folder: Path | None = None  # Or else the folder that holds it on this machine.
     folder_digest: str | None = None  # Of all that folder's files, for an agent that may read any.
     home: Path | None = None  # The user's folder to run in, in place of a new one with the files.
+    registration: bytes = b""  # The pickled call that registers the name.
 
     @property
     def built_in(self) -> bool:
-        return not (self.files or self.module)
+        return not (self.files or self.module or self.registration)
 
     @functools.cached_property
     def settings(self) -> dict[str, Any]:
@@ -80,6 +83,7 @@ class PackedAgent:
             "model": self.model and definition(self.model),
             "installed": self.installed,
             "folder": self.folder_digest,
+            "registration": self.registration and digest_of(self.registration.hex()),
         }
         return {key: value for key, value in facts.items() if value}
 
@@ -102,7 +106,9 @@ class PackedAgent:
         sys.path.insert(0, str(folder))
         importlib.invalidate_caches()
         try:
-            with contextlib.redirect_stdout(sys.stderr), generators.seeded(0):  # Initial weights are drawn alike.
+            with contextlib.redirect_stdout(sys.stderr), generators.seeded(0), provisionally():
+                if self.registration:
+                    pickle.loads(self.registration)()
                 yield
         finally:
             forget()

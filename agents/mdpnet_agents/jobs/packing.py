@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import os
+import pickle
 import re
 import uuid
 import warnings
@@ -10,10 +11,13 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from mdpnet_agents.jobs import module_files
 from mdpnet_agents.jobs.module_files import MAX_FILES
 from mdpnet_agents.jobs.packed import TRAINED, PackedAgent
 from mdpnet_agents.jobs.versions import digest_of, file_digests, versions
+from mdpnet_agents.policies.learners import Registration
 from mdpnet_agents.policies.saved import METADATA, WEIGHTS
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.locate import locate, wrappers_name
@@ -96,11 +100,29 @@ def _with_options(head: str, options: Mapping[str, Any]) -> str:
     return f"{head}:{spelled(options, ',')}" if options else head
 
 
-def _built_in(name: str, options: dict[str, Any], folder: Path) -> PackedAgent:
+def _by_name(name: str, options: dict[str, Any], extra: dict[str, Path], folder: Path) -> PackedAgent:
     head, own = builtin.parse_name(name)
     options = builtin.parse_name(head, **_merged(own, options))[1]
+    if registration := builtin.registration_of(head):
+        return pack_registered(_with_options(head, options), registration, extra)
+    if extra:
+        raise InputError("files is for a module or a .zip, and a built-in agent reads none. Remove it.")
     model = load_network(str(options.pop("model")), folder) if "model" in options else None
     return PackedAgent(_with_options(head, options), versions(rl=False), model=model)
+
+
+def pack_registered(name: str, registration: Registration, extra: dict[str, Path]) -> PackedAgent:
+    """Pack a registered agent or learner, with the code of the module or script that defines it."""
+    try:
+        pickled = cloudpickle.dumps(registration.again)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(f"{name} cannot be sent to a worker: {error}. Register a factory that makes it.") from None
+    if (module := registration.module) is None:
+        return PackedAgent(name, versions(rl=False), registration=pickled)
+    place = module.__spec__ and module_files.locate(module.__spec__.name, Path.cwd())
+    place = place or Path(getattr(module, "__file__", "notebook")).absolute()
+    code = _code(name, module.__spec__.name if module.__spec__ else place.stem, place, extra)
+    return dataclasses.replace(code, registration=pickled)
 
 
 def _zipped(path: Path, options: dict[str, Any], extra: dict[str, Path], folder: Path) -> PackedAgent:
@@ -126,6 +148,10 @@ def _imported(name: str, extra: dict[str, Path], folder: Path) -> PackedAgent:
             f"there is no module {module}. Put it beside the study. If you meant a built-in agent: "
             f"{checks.suggestion(module, builtin.AGENTS)}"
         )
+    return _code(name, module, place, extra)
+
+
+def _code(name: str, module: str, place: Path, extra: dict[str, Path]) -> PackedAgent:
     if module_files.is_installed(place):
         digest = module_files.installed_digest(place)
         return PackedAgent(name, versions(rl=False), _read(extra), module=module, installed=digest)
@@ -157,9 +183,7 @@ def pack_agent(name: str, options: dict[str, Any], files: Sequence[str], folder:
     if kind == "zip":
         return _zipped(path, _merged(own, options), extra, folder)
     if kind == "built-in":
-        if files:
-            raise InputError("files is for a module or a .zip, and a built-in agent reads none. Remove it.")
-        return _built_in(name, options, folder)
+        return _by_name(name, options, extra, folder)
     options = _merged(own, options)
     if unknown := options.keys() - ({"stability_backlog"} if kind == "folder" else set()):
         but = " but stability_backlog" if kind == "folder" else ""

@@ -1,10 +1,12 @@
 """The table of learners, each with its tuned settings. docs/training.md explains the settings."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Annotated, Any, NamedTuple
 
-from pydantic import ValidationError
+from pydantic import ValidationError, create_model
 
 from mdpnet_agents.policies.architecture import MAX_DEPTH, MAX_WIDTH
 from mdpnet_env.core.dynamics import Dynamics, flat_action_count
@@ -28,6 +30,8 @@ _Units = Annotated[int, fields.whole(0, MAX_WIDTH)]
 _Actions = Annotated[str, fields.checked_by(checks.choice, ("discrete", "multi"))]
 _Flag = Annotated[bool, fields.checked_by(checks.flag)]
 _Budget = Annotated[float, fields.real(0.01, 1e9)]
+_Real = Annotated[float, fields.real(-checks.MAX_REAL)]
+_KINDS: dict[type, Any] = {bool: _Flag, int: Annotated[int, fields.whole(-(2**53))]}
 
 
 class _Settings(fields.Table):
@@ -142,11 +146,17 @@ class _LearnedIndex(_Settings):
     exploration: _Share = 0.1
 
 
+class Registration(NamedTuple):
+    """How a user named an agent or a learner, so that a worker can do the same."""
+
+    again: Callable[[], None]
+    module: ModuleType | None  # That of the user's code.
+
+
 @dataclass(frozen=True)
 class Learner:
     """One algorithm of `mdpnet train`."""
 
-    method: str  # A key of `rl.training.TRAINERS`.
     settings: type[_Settings]  # Its docstring describes the shipped policy in `mdpnet list`.
     steps: int  # The default length of a run.
     support: Support
@@ -154,6 +164,11 @@ class Learner:
     framed: bool = False  # It trains on single frames, and acts on the Θ of each frame's first slot.
     priced: bool = False  # It is trained for limits and a budget on ΣQ, not for a V, and in plain torch.
     portable: bool = False  # Its weights do not depend on a network, and play any.
+    # The rest is for a registered learner, as `register_learner` describes it.
+    like: str | None = None
+    algorithm: type | None = None
+    preset: Mapping[str, Any] = field(default_factory=dict)
+    registration: Registration | None = None
 
     def check_network(self, name: str, dynamics: Dynamics) -> None:
         """Raise `InputError` if this learner, which is called `name`, cannot run on the network."""
@@ -171,24 +186,52 @@ _FRAMED = _REWARDED.without("hidden", "no_renewals")
 _PRICED = ANY_SOURCES  # Their prices and steps are sized for drops that cost 1.
 
 LEARNERS = {
-    "ppo": Learner("ppo", _PPO, 1_500_000, _REWARDED),
-    "maskable-ppo": Learner("ppo", _MaskablePPO, 1_500_000, _REWARDED),
-    "dqn": Learner("dqn", _DQN, 1_000_000, _REWARDED, value_based=True),
-    "neural-ssp": Learner("ppo", _NeuralSSP, 2_000_000, _FRAMED, framed=True),
-    "ppo-lagrangian": Learner("lagrangian", _Lagrangian, 4_000_000, _PRICED, priced=True),
-    "recurrent-ppo": Learner("lagrangian", _Recurrent, 8_000_000, _PRICED, priced=True),
-    "learned-index": Learner("index", _LearnedIndex, 3_000_000, _PRICED, value_based=True, priced=True, portable=True),
+    "ppo": Learner(_PPO, 1_500_000, _REWARDED),
+    "maskable-ppo": Learner(_MaskablePPO, 1_500_000, _REWARDED),
+    "dqn": Learner(_DQN, 1_000_000, _REWARDED, value_based=True),
+    "neural-ssp": Learner(_NeuralSSP, 2_000_000, _FRAMED, framed=True),
+    "ppo-lagrangian": Learner(_Lagrangian, 4_000_000, _PRICED, priced=True),
+    "recurrent-ppo": Learner(_Recurrent, 8_000_000, _PRICED, priced=True),
+    "learned-index": Learner(_LearnedIndex, 3_000_000, _PRICED, value_based=True, priced=True, portable=True),
 }
 
 
 def checked_settings(algorithm: str, overrides: Mapping[str, Any] | None) -> dict[str, Any]:
     """Return all of a learner's settings: the checked overrides, and the defaults of the rest."""
-    model = LEARNERS[checks.choice("algorithm", algorithm, LEARNERS)].settings
+    learner = LEARNERS[checks.choice("algorithm", algorithm, LEARNERS)]
+    return _validated(algorithm, learner.settings, learner.preset, overrides)
+
+
+def _validated(name: str, model: type[_Settings], preset: Mapping[str, Any], overrides: Any) -> dict[str, Any]:
     if not isinstance(overrides, Mapping | None):
         raise InputError(f"settings must be a dict, such as {{'gamma': 0.99}}, not {checks.shown(overrides)}.")
     for key in overrides or {}:
-        checks.choice(f"{algorithm} setting", key, model.model_fields)
+        checks.choice(f"{name} setting", key, model.model_fields)
     try:
-        return model.model_validate(dict(overrides or {}), context=fields.NAME_FIELDS).model_dump()
+        return model.model_validate({**preset, **(overrides or {})}, context=fields.NAME_FIELDS).model_dump()
     except ValidationError as error:
         raise error.errors()[0]["ctx"]["error"] from None
+
+
+def constructor_settings(algorithm: type) -> set[str]:
+    """Name what a stable-baselines3 class takes, itself or through `**kwargs`, other than what a trainer sets."""
+    names: set[str] = set()
+    for kind in algorithm.__mro__:
+        found = inspect.getfullargspec(kind)
+        names.update(found.args, found.kwonlyargs)
+        if not found.varkw:
+            break
+    return names - {"self", "policy", "env", "policy_kwargs", "seed", "device"}
+
+
+def variant(like: str, algorithm: type | None, settings: Mapping[str, Any] | None) -> Learner:
+    """Check the arguments of `register_learner`, and return the learner that they describe."""
+    base = LEARNERS[checks.choice("learner", like, [name for name, one in LEARNERS.items() if not one.like])]
+    if algorithm is not None and (base.priced or not (inspect.isclass(algorithm) and hasattr(algorithm, "learn"))):
+        raise InputError("algorithm is a stable-baselines3 class, in place of ppo's, maskable-ppo's or dqn's.")
+    new = constructor_settings(algorithm) - base.settings.model_fields.keys() if algorithm else set()
+    given = dict(settings) if isinstance(settings, Mapping) else {}
+    own: dict[str, Any] = {key: (_KINDS.get(type(given[key]), _Real), given[key]) for key in given if key in new}
+    model = create_model("Settings", __base__=base.settings, __doc__=f"A learner like {like}.", **own)
+    checked = _validated(like, model, {}, settings)
+    return replace(base, settings=model, like=like, algorithm=algorithm, preset={key: checked[key] for key in given})

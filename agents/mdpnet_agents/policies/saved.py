@@ -38,6 +38,7 @@ class Metadata(BaseModel):
 
     format: int = FORMAT
     algorithm: Literal[*LEARNERS]  # type: ignore[valid-type]
+    registered: str | None = None  # The user's learner, like `algorithm`, that trained it.
     network: dict[str, Any]
     V: Annotated[float, Field(ge=0, le=checks.MAX_REAL)]
     features: Literal["bounded", "budgeted", "beliefs", "queue"]

@@ -51,6 +51,8 @@ def is_trained_for(algorithm: str, problem: Problem, V: float) -> bool:
 def place_for(algorithm: str, problem: Problem, V: float, budget: float | None = None) -> str:
     """Find the shipped policy that was trained on this network or, failing that, on one with its spaces."""
     designs, learner = _designs(algorithm), LEARNERS[algorithm]
+    if not designs:
+        raise InputError(f"No policy of {algorithm} is shipped. Train one, and name its folder.")
     if learner.portable:
         return ANY
     fitting = {place: one for place, one in designs.items() if one.config.dynamics.spaces == problem.dynamics.spaces}

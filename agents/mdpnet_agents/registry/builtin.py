@@ -1,7 +1,7 @@
 """The built-in agents by name, and the `name:option=value,...` notation."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +11,13 @@ from mdpnet_agents.controllers.base import BuiltInAgent, Setting
 from mdpnet_agents.controllers.dynamic_programming import DynamicProgramming
 from mdpnet_agents.controllers.index import Index
 from mdpnet_agents.policies import shipped
-from mdpnet_agents.policies.learners import LEARNERS
+from mdpnet_agents.policies.learners import LEARNERS, Registration
+from mdpnet_agents.registry.contender import env_arguments, from_factory
 from mdpnet_agents.registry.names import parse_options
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.problem import DEFAULT_WINDOW, FRAMES, Problem
 from mdpnet_agents.solvers.queues.model import QUEUE_MODELS
+from mdpnet_env import NetworkEnv
 from mdpnet_env.core.dynamics import DEFAULT_V, needs_multi
 from mdpnet_env.envs.config import config_of
 from mdpnet_env.errors import InputError
@@ -27,12 +29,13 @@ from mdpnet_env.utils import checks
 class AgentEntry:
     """How to build one built-in agent, and where it runs."""
 
-    build: Callable[..., BuiltInAgent]  # Takes a `Setting`, then the agent's options by keyword.
+    build: Callable[..., Any]  # Takes a `Setting`, then the agent's options by keyword.
     support: Support
     tradeoff: str | None = None  # The option that trades drops against backlog.
     by_default: bool = True  # False if it takes too long to build for the default table.
     trained: bool = False  # It runs only on networks with the spaces of one that it was trained on.
     planning: Callable[[Problem, int], float] = lambda problem, slots: 0.0  # About its CPU seconds over these slots.
+    registration: Registration | None = None  # Of a user's agent, which takes only options and ignores `support`.
 
     @property
     def summary(self) -> str:
@@ -61,7 +64,7 @@ def _anchored_planning(problem: Problem, slots: int) -> float:
 
 RULES = ANY_SOURCES.handling("drop_cost")  # Of the schedulers that plan nothing.
 
-AGENTS: dict[str, AgentEntry] = {
+UNTRAINED: dict[str, AgentEntry] = {
     "ssp": _framed(frame_based.RobbinsMonroController, DEFAULT_WINDOW, solving=False),
     "ssp-exact": _framed(frame_based.ExactController, None, solving=True),
     "ssp-empirical": _framed(frame_based.EmpiricalController, DEFAULT_WINDOW, solving=True),
@@ -76,14 +79,27 @@ AGENTS: dict[str, AgentEntry] = {
     "priority": AgentEntry(heuristics.Priority, RULES, "threshold"),
     "round-robin": AgentEntry(heuristics.RoundRobin, RULES, "threshold"),
     "random": AgentEntry(heuristics.RandomAgent, RULES),
-    **{
-        name: AgentEntry(shipped.builder(name), one.support, "stability_backlog", by_default=False)
-        if one.portable
-        else AgentEntry(shipped.builder(name), one.support, trained=True)
-        for name, one in LEARNERS.items()
-    },
 }
 
+
+class _Agents(Mapping[str, AgentEntry]):
+    """Every agent by name. A learner's entry is worked out from its record, and plays its shipped policy."""
+
+    def __getitem__(self, name: str) -> AgentEntry:
+        if name not in LEARNERS:
+            return UNTRAINED[name]
+        if (learner := LEARNERS[name]).portable:
+            return AgentEntry(shipped.builder(name), learner.support, "stability_backlog", by_default=False)
+        return AgentEntry(shipped.builder(name), learner.support, trained=True)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*UNTRAINED, *LEARNERS])
+
+    def __len__(self) -> int:
+        return len(UNTRAINED) + len(LEARNERS)
+
+
+AGENTS = _Agents()
 COMMON_OPTIONS = ("V", "model")
 OPTION_HELP = {
     "V": "the penalty's weight; by default the environment's or the comparison's",
@@ -115,6 +131,12 @@ def is_built_in(name: str) -> bool:
     return name.partition(":")[0].strip() in AGENTS
 
 
+def registration_of(name: str) -> Registration | None:
+    """Return the registration of a user's agent, whose name may have options."""
+    entry = UNTRAINED.get(name.partition(":")[0].strip())
+    return entry.registration if entry else None
+
+
 def parse_name(name: str, **extra: Any) -> tuple[str, dict[str, Any]]:
     """Split `name:option=value,...` into a built-in agent's name and its options, which `extra` overrides."""
     if not isinstance(name, str):
@@ -122,8 +144,9 @@ def parse_name(name: str, **extra: Any) -> tuple[str, dict[str, Any]]:
     head, _, tail = name.partition(":")
     head = checks.choice("agent", head.strip(), AGENTS)
     options = {**parse_options(tail), **extra}
+    common = () if registration_of(head) else COMMON_OPTIONS
     for key in options:
-        checks.choice(f"{head} option", key, [*AGENTS[head].options, *COMMON_OPTIONS])
+        checks.choice(f"{head} option", key, [*AGENTS[head].options, *common])
     return head, options
 
 
@@ -135,9 +158,11 @@ def _require(name: str, problem: Problem) -> None:
         AGENTS[name].support.require(name, problem.dynamics, advice)
 
 
-def build(name: str, problem: Problem, V: float, multi: bool, /, **extra: Any) -> BuiltInAgent:
+def build(name: str, problem: Problem, V: float, multi: bool, /, **extra: Any) -> Any:
     """Build the agent `name:option=value,...` for a problem, a default V and a form of action."""
     head, options = parse_name(name, **extra)
+    if registration_of(head):
+        return AGENTS[head].build(**options)
     _require(head, problem)
     if (model := options.pop("model", None)) is not None:
         truth, problem = problem, problem_of(model)
@@ -151,8 +176,8 @@ def build(name: str, problem: Problem, V: float, multi: bool, /, **extra: Any) -
     return AGENTS[head].build(setting, **options)
 
 
-def make_agent(name: str, env: Any, **options: Any) -> BuiltInAgent:
-    """Build a built-in agent for an environment's network, V and form of action.
+def make_agent(name: str, env: Any, **options: Any) -> Any:
+    """Build a built-in or registered agent for an environment's network, V and form of action.
 
     Args:
         name: An agent's name, perhaps with options, as in `"ssp:window=20"`. `mdpnet list` shows them all.
@@ -161,11 +186,18 @@ def make_agent(name: str, env: Any, **options: Any) -> BuiltInAgent:
         **options: More options, which override those in the name.
 
     Returns:
-        An agent with stable-baselines3's `predict`.
+        An agent with stable-baselines3's `predict`, or the registered one. A factory is called with `env` and seed 0.
 
     Raises:
         InputError: The name or an option is unknown, or the agent cannot run on this network.
     """
+    head, chosen = parse_name(name, **options)
+    if registration_of(head):
+        policy = AGENTS[head].build(**chosen)
+        if not hasattr(env, "action_space"):
+            dynamics = problem_of(env).dynamics
+            env = NetworkEnv(dynamics, **env_arguments(policy, dynamics, DEFAULT_V))
+        return from_factory(policy.agent, {"env": env, "seed": 0})
     if hasattr(env, "action_space"):
         config = config_of(env)
         getattr(getattr(env, "unwrapped", env), "network", None)  # A model-free agent's environment refuses this.

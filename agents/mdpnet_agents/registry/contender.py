@@ -66,6 +66,30 @@ class Contender:
             raise InputError("wrappers must be a list of functions or classes that each take an environment.")
 
 
+def is_model(agent: Any) -> bool:
+    """Whether the agent is an object with stable-baselines3's `predict`, which takes a batch."""
+    return not inspect.isclass(agent) and callable(getattr(agent, "predict", None))
+
+
+def parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}
+
+
+def from_factory(agent: Any, available: Mapping[str, Any]) -> Any:
+    """Call the agent if it is a factory: a callable that needs nothing but `available` arguments."""
+    if is_model(agent) or not callable(agent):
+        return agent
+    found = parameters_of(agent)
+    variadic = [one for one in found.values() if one.kind in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
+    required = {name for name, one in found.items() if one.default is one.empty and one not in variadic}
+    if required <= available.keys() and (required or not variadic or inspect.isclass(agent)):
+        return agent(**{name: value for name, value in available.items() if name in found})
+    return agent
+
+
 def env_arguments(contender: Contender, dynamics: Dynamics, V: float) -> dict[str, Any]:
     """Return the arguments of the `NetworkEnv` that the contender expects."""
     space = getattr(contender.agent, "action_space", None)

@@ -43,7 +43,8 @@ def train(
 
     Args:
         algorithm: `"ppo"`, `"maskable-ppo"`, `"dqn"` or `"neural-ssp"`, which learn drift-plus-penalty, or
-            `"ppo-lagrangian"`, `"recurrent-ppo"` or `"learned-index"`, which learn to keep a budget.
+            `"ppo-lagrangian"`, `"recurrent-ppo"` or `"learned-index"`, which learn to keep a budget, or a name
+            from `register_learner`.
         network: A preset's name, a network file's path, a dict of its keys or a `Network`.
         out: A new or empty folder, or the folder of the run to resume.
         task: The name of a task of the suite, in place of `network`. It gives the network and the budget.
@@ -105,7 +106,7 @@ def load(policy: str | os.PathLike[str], network: "NetworkLike | None" = None, *
         policy = shipped.folder_of(place, policy)
     saved = read_policy(Path(policy))
     _check_loadable(saved.design.metadata.algorithm)
-    kind = training.TRAINERS[saved.design.metadata.learner.method]
+    kind = training.trainer_of(saved.design.metadata.learner)
     assert issubclass(kind, sb3_trainers.SB3Trainer)
     dynamics = None if network is None else saved.design.config.stand_in(network)
     return kind(saved.design, dynamics, checks.whole("seed", seed, 0, 2**63 - 1)).for_fine_tuning(saved.weights)

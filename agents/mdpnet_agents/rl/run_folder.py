@@ -18,7 +18,7 @@ LOCK = ".lock"
 
 def _identity(metadata: Metadata) -> dict[str, Any]:
     """Return all that decides a run's weights."""
-    arguments = metadata.model_dump(include={"algorithm", "network", "V", "seed", "steps"})
+    arguments = metadata.model_dump(include={"algorithm", "registered", "network", "V", "seed", "steps"})
     return arguments | {"network": fingerprint(Network.load(metadata.network))} | metadata.settings
 
 

@@ -80,7 +80,7 @@ def plan(
 ) -> Metadata:
     """Check the arguments of `rl.train`, and return the metadata of a run that has not begun."""
     settings, learner = checked_settings(algorithm, overrides), LEARNERS[algorithm]
-    V, given, dynamics = checks.real("V", V), overrides or {}, dynamics_of(network)
+    V, given, dynamics = checks.real("V", V), {**learner.preset, **(overrides or {})}, dynamics_of(network)
     if not isinstance(dynamics, NetworkDynamics):
         raise InputError(
             "train takes networks only. For a general MDP, train on its environment as in docs/stable-baselines3.md."
@@ -90,7 +90,8 @@ def plan(
         sized = _sized_defaults(dynamics, given)
         settings |= {key: sized[key] for key in sized if key in settings and key not in given}
     metadata = Metadata(
-        algorithm=algorithm,
+        algorithm=learner.like or algorithm,
+        registered=algorithm if learner.like else None,
         network=dynamics.source.to_dict(embed_traces=True),
         V=V,
         **{key: settings.get(key, absent) for key, absent in _SHAPE.items()} | _view(learner, dynamics, V, settings),

@@ -1,7 +1,5 @@
 """PPO and DQN from stable-baselines3, as trainers."""
 
-import functools
-import inspect
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +12,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
 from torch import nn
 
+from mdpnet_agents.policies.learners import constructor_settings
 from mdpnet_agents.policies.saved import Design
 from mdpnet_agents.rl.frame_baseline import FrameBaseline
 from mdpnet_agents.rl.run_plan import rollout_steps, round_up
@@ -24,6 +23,7 @@ from mdpnet_agents.utils import generators
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env import FrameVectorEnv, NetworkVectorEnv
 from mdpnet_env.core.dynamics import Dynamics
+from mdpnet_env.errors import InputError
 from mdpnet_env.utils.arrays import Array
 from mdpnet_env.wrappers import VectorBoundedFeatures, VectorScaledReward
 
@@ -53,18 +53,20 @@ class _OwnGenerators:
         return [*super()._excluded_save_params(), "generators"]  # type: ignore[misc]
 
 
-_PPO, _MaskablePPO, _DQN = (type(kind.__name__, (_OwnGenerators, kind), {}) for kind in (PPO, MaskablePPO, DQN))
-
-
 class SB3Trainer(Trainer):
     """Holds a stable-baselines3 model in its training environment, on the design's network unless another is given."""
 
     def __init__(self, design: Design, dynamics: Dynamics | None = None, seed: int | None = None) -> None:
         super().__init__(design)
-        metadata, (kind, policy, extra) = design.metadata, self._classes()
+        metadata, (usual, policy, extra) = design.metadata, self._classes()
+        kind = self.learner.algorithm or usual
+        if getattr(kind, "policy_aliases", {}).get("MlpPolicy") is not usual.policy_aliases["MlpPolicy"]:
+            raise InputError(f"{kind.__name__} lacks the MlpPolicy of {usual.__name__}. Choose another `like`.")
         env = self._environment(dynamics or design.config.dynamics)
         layers = {"net_arch": [metadata.width] * metadata.depth, "activation_fn": nn.ReLU, **extra}
-        own = {key: value for key, value in self.settings.items() if key in inspect.signature(kind).parameters}
+        given = {"train_freq": 1} | self.settings  # DQN would skip steps of the vector environment.
+        own = {key: given[key] for key in given.keys() & constructor_settings(kind)}
+        kind = type(kind.__name__, (_OwnGenerators, kind), {})
         seed = stream_seed(metadata.seed if seed is None else seed, 0)
         states: dict[str, Any] = {}
         with generators.borrowed(states):
@@ -131,7 +133,7 @@ class PPOTrainer(SB3Trainer):
 
     def _classes(self) -> tuple[Any, Any, dict[str, Any]]:
         masked, shape = self.design.metadata.mask != "none", self.design.architecture
-        kind, shared = (_MaskablePPO, MaskableSharedPolicy) if masked else (_PPO, SharedPolicy)
+        kind, shared = (MaskablePPO, MaskableSharedPolicy) if masked else (PPO, SharedPolicy)
         return (kind, shared, {"architecture": shape}) if shape.embedding else (kind, "MlpPolicy", {})
 
     def train_stage(self, steps: int, seed: int, progress: Progress) -> Mapping[str, float]:
@@ -167,7 +169,7 @@ class DQNTrainer(SB3Trainer):
     """DQN, with an update after every step of the vector environment."""
 
     def _classes(self) -> tuple[Any, Any, dict[str, Any]]:
-        return functools.partial(_DQN, train_freq=1), "MlpPolicy", {}
+        return DQN, "MlpPolicy", {}
 
     def train_stage(self, steps: int, seed: int, progress: Progress) -> Mapping[str, float]:
         last, share = self.settings["exploration_final_eps"], self.settings["exploration_fraction"]

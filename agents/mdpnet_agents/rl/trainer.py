@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED
-from mdpnet_agents.policies.learners import checked_settings
+from mdpnet_agents.policies.learners import LEARNERS, checked_settings
 from mdpnet_agents.policies.saved import Design, SavedPolicy
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.utils.arrays import Array
@@ -39,9 +39,10 @@ class Trainer(ABC):
     optimizer: torch.optim.Optimizer
 
     def __init__(self, design: Design) -> None:
-        self.design = design
+        self.design, name = design, design.metadata.registered or design.metadata.algorithm
         # A setting that is newer than a saved folder has its default.
-        self.settings = checked_settings(design.metadata.algorithm, design.metadata.settings)
+        self.settings = checked_settings(name, design.metadata.settings)
+        self.learner = LEARNERS[name]
 
     @property
     @abstractmethod

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from mdpnet_agents.policies.learners import Learner
 from mdpnet_agents.policies.saved import WEIGHTS, Design, Metadata, SavedPolicy, write_metadata
 from mdpnet_agents.rl.curve_logging import Curves
 from mdpnet_agents.rl.index_trainer import IndexTrainer
@@ -23,12 +24,11 @@ from mdpnet_agents.utils import array_files, generators, libraries
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.errors import InputError
 
-TRAINERS: dict[str, type[Trainer]] = {  # By `Learner.method`.
-    "ppo": PPOTrainer,
-    "dqn": DQNTrainer,
-    "lagrangian": LagrangianTrainer,
-    "index": IndexTrainer,
-}
+
+def trainer_of(learner: Learner) -> type[Trainer]:
+    if learner.priced:
+        return IndexTrainer if learner.portable else LagrangianTrainer
+    return DQNTrainer if learner.value_based else PPOTrainer
 
 
 @contextlib.contextmanager
@@ -60,7 +60,7 @@ def train(metadata: Metadata, folder: Path, progress: Progress) -> None:
     design, length = Design(metadata), round_up(metadata.settings["checkpoint_steps"], metadata.settings)
     versions = libraries.installed("mdpnet", "gymnasium", "numpy", *libraries.RL)
     with _isolated():
-        trainer = TRAINERS[metadata.learner.method](design)
+        trainer = trainer_of(metadata.learner)(design)
     if (folder / CHECKPOINT).exists():
         _resume(trainer, folder / CHECKPOINT)
     curves = Curves(design, folder / "tensorboard", trainer.steps_done)

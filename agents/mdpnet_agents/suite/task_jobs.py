@@ -17,6 +17,7 @@ from mdpnet_agents.evaluation.protocol import Evaluation, fallback_notes, seed_l
 from mdpnet_agents.jobs import packing, worker
 from mdpnet_agents.jobs.packed import PackedAgent, own_warnings
 from mdpnet_agents.jobs.versions import digest_of
+from mdpnet_agents.registry.builtin import registration_of
 from mdpnet_agents.registry.resolve import policies_of
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite.entries import kind_of, policies_for
@@ -56,7 +57,7 @@ def play(
 
 def _trial(policy: Any, task: Task, deterministic: bool) -> str:
     """A digest of how a policy plays short runs on unreserved seeds. It stands in for files that are not hashed."""
-    if isinstance(policy, str) and kind_of(policy) == "built-in":
+    if isinstance(policy, str) and kind_of(policy) == "built-in" and not registration_of(policy):
         return policy
     with generators.seeded(0):
         return digest_of(play(policy, evaluation_of(task, deterministic, TRIAL_SLOTS, range(task.seeds))).get("runs"))
@@ -138,7 +139,9 @@ class Planner:
             return list(self._module_jobs(agent, task))
         planned = []
         for policy in policies_for(agent, task):
-            if isinstance(policy, str | os.PathLike):
+            if isinstance(policy, str) and registration_of(policy):
+                (policy,) = self._module_jobs(policy, task)
+            elif isinstance(policy, str | os.PathLike):
                 name = policy if isinstance(policy, str) else os.path.abspath(policy)
                 packed = packing.pack_agent(name, {}, (), Path.cwd())
                 policy = TaskJob(task, packed, self.deterministic, os.fspath(policy))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mdpnet_agents.jobs.packed import PackedAgent
-from mdpnet_agents.jobs.packing import load_network, pack_agent
+from mdpnet_agents.jobs.packing import load_network, pack_agent, pack_registered
 from mdpnet_agents.jobs.versions import versions
 from mdpnet_agents.policies.learners import LEARNERS, checked_settings
 from mdpnet_agents.registry.names import spelled
@@ -122,14 +122,14 @@ def _agent_rows(study: Study, folder: Path, network: str, packed: dict[str, Pack
     return rows
 
 
-def _trained_row(entry: TrainEntry, hashed: HashedNetwork, V: float) -> StudyRow:
+def _trained_row(entry: TrainEntry, code: PackedAgent, hashed: HashedNetwork, V: float) -> StudyRow:
     name, software = entry.name or entry.algorithm, versions(rl=True)
     V, learner = V if entry.V is None else entry.V, LEARNERS[entry.algorithm]
     # What a learner ignores is pinned, so that one training serves every row.
     V = DEFAULT_V if learner.priced else V
     hashed = HashedNetwork(Network.load("paper")) if learner.portable else hashed
     arguments = [{"V": V, "seed": seed, "steps": entry.steps, "settings": entry.settings} for seed in entry.seeds]
-    return StudyRow(name, name, {}, [TrainingJob(hashed, entry.algorithm, one, software) for one in arguments])
+    return StudyRow(name, name, {}, [TrainingJob(hashed, entry.algorithm, one, software, code) for one in arguments])
 
 
 def _lay_out(study: Study, path: Path) -> StudyGrid:
@@ -142,7 +142,9 @@ def _lay_out(study: Study, path: Path) -> StudyGrid:
         with errors_at(f"train[{index}]"):
             checked_settings(training.algorithm, training.settings)
             own = None if training.network is None else HashedNetwork(load_network(training.network, folder))
-            trainings.append((training, own))
+            mine = LEARNERS[training.algorithm].registration
+            code = pack_registered(training.algorithm, mine, {}) if mine else PackedAgent("", {})
+            trainings.append((training, code, own))
     packed: dict[str, PackedAgent] = {}
     given = {name: _agent_rows(study, folder, name, packed) for name in dict.fromkeys(one.name for one in variants)}
     labels = [row.label for row in given[variants[0].name]] + [entry.name or entry.algorithm for entry in study.train]
@@ -152,7 +154,7 @@ def _lay_out(study: Study, path: Path) -> StudyGrid:
 
     tables = []
     for variant, V in itertools.product(variants, study.V):
-        trained = [_trained_row(entry, own or variant.hashed, V) for entry, own in trainings]
+        trained = [_trained_row(entry, code, own or variant.hashed, V) for entry, code, own in trainings]
         tables.append(StudyTable(study, variant, V, given[variant.name] + trained))
     return StudyGrid(study, study.title or path.stem, baseline, tables)
 

@@ -36,6 +36,7 @@ class TrainingJob:
     algorithm: str
     arguments: dict[str, Any]  # `rl.train`'s V, seed, steps and settings.
     software: dict[str, str]
+    code: PackedAgent  # A registered learner's.
     needs_own_process, training = True, None
 
     @property
@@ -44,10 +45,13 @@ class TrainingJob:
 
     @functools.cached_property
     def key(self) -> str:
-        return digest_of([self.hashed.digest, self.settings, self.software])[:32]
+        return digest_of([self.hashed.digest, self.settings, self.software, self.code.key])[:32]
 
     def perform(self, site: Site) -> Reply:
-        with tempfile.TemporaryDirectory(prefix="mdpnet-", dir=site.scratch) as folder:
+        with (
+            tempfile.TemporaryDirectory(prefix="mdpnet-", dir=site.scratch) as folder,
+            self.code.unpacked(site.scratch),
+        ):
             out = rl.train(self.algorithm, self.hashed.network, out=Path(folder) / TRAINED, **self.arguments)
             return Reply(files={name: (out / name).read_bytes() for name in (METADATA, WEIGHTS)})
 
