@@ -11,7 +11,6 @@ from mdpnet_env.core.dynamics import DEFAULT_V, MAX_FLAT_ACTIONS, THETA_BOUND, D
 from mdpnet_env.envs import stepping
 from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.specs import json_ready
-from mdpnet_env.envs.state import restore
 from mdpnet_env.errors import InputError, TooLargeError
 from mdpnet_env.mdp import MDP
 from mdpnet_env.mdp.rules import MDPDynamics
@@ -109,9 +108,6 @@ class EnvConfig:
                 'mdpnet/Frame-v0 and reward="frame" need frames, and with renewal_probability = 0 none ever ends. Use '
                 'another id, such as mdpnet/Paper-v0, with this network and reward="drift" or reward="penalty".'
             )
-
-    def set_V(self, V: float) -> None:
-        self.options = self.options._replace(V=checks.real("V", V))
 
     def split(self, observation: Any) -> dict[str, Array]:
         return split(self.parts, observation)
@@ -213,6 +209,10 @@ class ConfigView:
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and json_ready(spec)
 
+    def _unbind(self) -> None:
+        """Forget the compiled calls. They hold the rules and options, and are bound again on first use."""
+        raise NotImplementedError
+
     def _redraw(self, generator: np.random.Generator) -> None:
         """Keep the present observation, and draw the future and all that it does not show afresh."""
         raise NotImplementedError
@@ -231,12 +231,29 @@ class ConfigView:
         Args:
             state: What `get_state` returned on the same network with the same arguments, or some of its entries.
         """
-        restore(self._state_arrays(), state)
+        arrays = self._state_arrays()
+        if not isinstance(state, Mapping):
+            raise InputError(f"state must be what get_state returned, not {checks.shown(state)}.")
+        for name, given in state.items():
+            own = arrays[checks.choice("part of the state", name, arrays)]
+            if not isinstance(given, np.ndarray) or (given.shape, given.dtype) != (own.shape, own.dtype):
+                raise InputError(f"state[{name!r}] does not fit. Give the state of an environment that was made alike.")
+        for name, given in state.items():
+            arrays[name][...] = given
 
     @property
     def V(self) -> float:
         """The weight of the penalty. Change it with `set_V`."""
         return self._config.options.V
+
+    def set_V(self, V: float) -> None:
+        """Change the weight of the penalty from the next step on.
+
+        Args:
+            V: The new weight. In a vector environment it is every sub-environment's.
+        """
+        self._config.options = self._config.options._replace(V=checks.real("V", V))
+        self._unbind()
 
     @property
     def cost_names(self) -> tuple[str, ...]:

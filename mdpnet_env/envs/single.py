@@ -101,7 +101,6 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
         self._unbind()
 
     def _unbind(self) -> None:
-        """Forget the compiled calls. They hold the rules and options, and are bound again on first use."""
         self._begin: Callable[..., None] | None = None
         self._convert: Callable[..., None] | None = None
         self._step: Callable[..., tuple[float, float, int, bool]] | None = None
@@ -128,15 +127,6 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
     def set_state(self, state: Mapping[str, Array]) -> None:
         super().set_state(state)
         self._key, self._slot = int(state.get("keys", self._key)), int(state.get("slots", self._slot))
-
-    def set_V(self, V: float) -> None:
-        """Change the weight of the penalty from the next step on.
-
-        Args:
-            V: The new weight.
-        """
-        self._config.set_V(V)
-        self._unbind()
 
     def action_masks(self) -> Flags:
         """Return a boolean array that is true for the actions allowed in this slot."""
@@ -169,9 +159,8 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         kind = type(action)
-        if (kind is int or kind is np.int64) and 0 <= (index := int(action)) < self._flat_actions:
-            pass  # The usual case, which is too quick to afford a call.
-        else:
+        # The usual case is too quick to afford a call.
+        if not ((kind is int or kind is np.int64) and 0 <= (index := int(action)) < self._flat_actions):
             index = self._read(action)
         scene = None if self.render_mode is None else self._snapshot()
         reward, penalty, done, repaired = (self._step or self._bind())(self._key, self._slot, index)

@@ -151,13 +151,7 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
         super().set_state(state)
         self._resting, self._scenes = bool(self._batch.ended.any()), []
 
-    def set_V(self, V: float) -> None:
-        """Change the weight of the penalty from the next step on.
-
-        Args:
-            V: The new weight, for every sub-environment.
-        """
-        self._config.set_V(V)
+    def _unbind(self) -> None:
         self._calls = None
 
     def action_masks(self) -> Flags:

@@ -182,7 +182,7 @@ def draw_network(dynamics: NetworkDynamics, scene: Scene) -> Array:
         column, line = divmod(place, depth)
         _draw_row(canvas, rows[queue], _MARGIN + column * width, _TOP + (line + 0.5) * height, width, height)
 
-    facts = [f"{len(kept)} of {len(rows):,} queues shown"] * (len(kept) < len(rows))
+    facts = [f"{len(kept)} of {len(rows):,} queues shown"] if len(kept) < len(rows) else []
     if len(parts["stability_backlog"]):
         facts.append(f"ΣQ = {parts['stability_backlog'].sum():,.0f}")
     if len(virtual := parts["virtual_backlog"]):

@@ -26,7 +26,7 @@ def describe_network(dynamics: NetworkDynamics, scene: Scene) -> str:
     width = max(len("queue"), *map(len, names))
     lines = [
         f"slot {scene.slot}" + ("  RENEWAL" if parts["renewal"][0] else ""),
-        f"{'queue':<{width}}  kind       backlog  arrivals  channel  {_KNOWN * dynamics.hidden}decision",
+        f"{'queue':<{width}}  kind       backlog  arrivals  channel  {_KNOWN if dynamics.hidden else ''}decision",
     ]
     backlogs = [*parts["delay_backlog"], *parts["stability_backlog"]]
     for queue, name in enumerate(names):

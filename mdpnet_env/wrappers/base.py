@@ -40,16 +40,13 @@ def belief_space(config: EnvConfig) -> gym.spaces.Box:
     )
 
 
-def named_parts(wrapper: object, space: gym.Space[Any], config: EnvConfig) -> dict[str, slice]:
-    """The parts of the observation beneath a wrapper, which only `ChannelBelief` may have changed."""
-    if space == config.observation_space:
-        return config.parts
-    if "channels" in config.parts and space == belief_space(config):
-        return belief_parts(config)
-    raise InputError(
-        f"{type(wrapper).__name__} reads the environment's own observation, but a wrapper beneath it has "
-        "changed that. Apply it before any observation wrapper, other than ChannelBelief."
-    )
+def check_space(wrapper: object, space: gym.Space[Any], config: EnvConfig) -> None:
+    """Refuse the observation beneath a wrapper if anything but `ChannelBelief` has changed it."""
+    if space != config.observation_space and not ("channels" in config.parts and space == belief_space(config)):
+        raise InputError(
+            f"{type(wrapper).__name__} reads the environment's own observation, but a wrapper beneath it has "
+            "changed that. Apply it before any observation wrapper, other than ChannelBelief."
+        )
 
 
 def with_final_observations(infos: dict[str, Any], convert: Callable[[int, Any], Any]) -> dict[str, Any]:

@@ -127,7 +127,5 @@ class VectorSixValueStep(BaseVectorWrapper):
 
     def step(self, actions: Any) -> tuple[Any, Any, Floats, Any, Any, dict[str, Any]]:  # type: ignore[override]
         observations, rewards, terminated, truncated, infos = self.env.step(actions)
-        costs = np.zeros(self.num_envs)
-        for source in (infos, infos.get("final_info", {})):
-            costs += source.get("cost", 0.0)
+        costs = infos["cost"] + infos.get("final_info", {}).get("cost", 0.0)
         return observations, rewards, costs, terminated, truncated, infos

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -13,45 +13,40 @@ from gymnasium.vector.utils import batch_space
 from mdpnet_env.envs.config import EnvConfig
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array
-from mdpnet_env.wrappers.base import BaseVectorWrapper, BaseWrapper, named_parts, with_final_observations
+from mdpnet_env.wrappers.base import BaseVectorWrapper, BaseWrapper, belief_parts, check_space, with_final_observations
 from mdpnet_env.wrappers.beliefs import ChannelBelief, VectorChannelBelief
 from mdpnet_env.wrappers.features import Features, default_scale, feature_table
 from mdpnet_env.wrappers.shaped import ShapedFeatures
 
-
-class _Form(NamedTuple):
-    space: gym.Space[Any]
-    convert: Callable[[Array], Any]  # Takes one observation or a batch.
+_Form: TypeAlias = tuple[gym.Space[Any], Callable[[Array], Any]]  # The function takes one observation or a batch.
 
 
 def _bounded(config: EnvConfig, space: Any, scale: float | None) -> _Form:
     scale = default_scale(config.options.V) if scale is None else checks.real("scale", scale, 1e-6)
     table = feature_table(config.dynamics.layout, space.high - space.low, scale)
-    return _Form(spaces.Box(-1, 1, table.columns.shape, np.float32), Features(table, space.low))
+    return spaces.Box(-1, 1, table.columns.shape, np.float32), Features(table, space.low)
 
 
-def _shaped(config: EnvConfig) -> _Form:
+def _shaped(config: EnvConfig, space: Any) -> _Form:
     features = ShapedFeatures(config)
-    return _Form(features.space, features)
+    return features.space, features
 
 
 def _split(parts: dict[str, slice], observation: Array) -> dict[str, Array]:
     return {name: observation[..., part].copy() for name, part in parts.items()}
 
 
-def _named(space: Any, parts: dict[str, slice]) -> _Form:
-    parts = {name: part for name, part in parts.items() if len(space.high[part])}
+def _named(config: EnvConfig, space: Any) -> _Form:
+    parts = {name: part for name, part in belief_parts(config).items() if len(space.high[part])}
     boxes = [(name, spaces.Box(space.low[part], space.high[part], dtype=np.float64)) for name, part in parts.items()]
-    return _Form(spaces.Dict(boxes), functools.partial(_split, parts))
+    return spaces.Dict(boxes), functools.partial(_split, parts)
 
 
 class _Converter(BaseWrapper, gym.ObservationWrapper[Any, Any, Any]):
-    def __init__(self, env: gym.Env[Any, Any], **arguments: Any) -> None:
+    def __init__(self, env: gym.Env[Any, Any], form: Callable[..., _Form], **arguments: Any) -> None:
         super().__init__(env, **arguments)
-        self._parts = named_parts(self, env.observation_space, self._config)
-
-    def _take(self, form: _Form) -> None:
-        self.observation_space, self._convert = form
+        check_space(self, env.observation_space, self._config)
+        self.observation_space, self._convert = form(self._config, env.observation_space, **arguments)
 
     def observation(self, observation: Array) -> Any:
         """Convert one raw observation, or a batch."""
@@ -61,13 +56,11 @@ class _Converter(BaseWrapper, gym.ObservationWrapper[Any, Any, Any]):
 class _VectorConverter(BaseVectorWrapper):
     """Gymnasium's own `VectorObservationWrapper` refuses same-step autoreset."""
 
-    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+    def __init__(self, env: VectorEnv[Any, Any, Any], form: Callable[..., _Form], **arguments: Any) -> None:
         super().__init__(env)
-        self._parts = named_parts(self, env.single_observation_space, self._config)
-
-    def _take(self, form: _Form) -> None:
-        self.single_observation_space, self._convert = form
-        self.observation_space = batch_space(form.space, self.num_envs)
+        check_space(self, env.single_observation_space, self._config)
+        self.single_observation_space, self._convert = form(self._config, env.single_observation_space, **arguments)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observations, infos = self.env.reset(seed=seed, options=options)
@@ -92,8 +85,7 @@ class BoundedFeatures(_Converter):
     """
 
     def __init__(self, env: gym.Env[Any, Any], scale: float | None = None) -> None:
-        super().__init__(env, scale=scale)
-        self._take(_bounded(self._config, env.observation_space, scale))
+        super().__init__(env, _bounded, scale=scale)
 
 
 class VectorBoundedFeatures(_VectorConverter):
@@ -105,8 +97,7 @@ class VectorBoundedFeatures(_VectorConverter):
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any], scale: float | None = None) -> None:
-        super().__init__(env)
-        self._take(_bounded(self._config, env.single_observation_space, scale))
+        super().__init__(env, _bounded, scale=scale)
 
 
 class ShapedObservation(_Converter):
@@ -121,10 +112,9 @@ class ShapedObservation(_Converter):
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
-        super().__init__(env)
-        if self._config.dynamics.hidden and "expected_channel" not in self._parts:
+        super().__init__(env, _shaped)
+        if self._config.dynamics.hidden and env.observation_space == self._config.observation_space:
             self.env = ChannelBelief(env)
-        self._take(_shaped(self._config))
 
 
 class VectorShapedObservation(_VectorConverter):
@@ -135,10 +125,9 @@ class VectorShapedObservation(_VectorConverter):
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
-        super().__init__(env)
-        if self._config.dynamics.hidden and "expected_channel" not in self._parts:
+        super().__init__(env, _shaped)
+        if self._config.dynamics.hidden and env.single_observation_space == self._config.observation_space:
             self.env = VectorChannelBelief(env)
-        self._take(_shaped(self._config))
 
 
 class DictObservation(_Converter):
@@ -149,8 +138,7 @@ class DictObservation(_Converter):
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
-        super().__init__(env)
-        self._take(_named(env.observation_space, self._parts))
+        super().__init__(env, _named)
 
 
 class VectorDictObservation(_VectorConverter):
@@ -161,5 +149,4 @@ class VectorDictObservation(_VectorConverter):
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
-        super().__init__(env)
-        self._take(_named(env.single_observation_space, self._parts))
+        super().__init__(env, _named)

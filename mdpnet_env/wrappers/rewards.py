@@ -11,7 +11,7 @@ from mdpnet_env.envs.config import ConfigView, EnvConfig
 from mdpnet_env.errors import InputError
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array, Floats
-from mdpnet_env.wrappers.base import BaseVectorWrapper, BaseWrapper, named_parts
+from mdpnet_env.wrappers.base import BaseVectorWrapper, BaseWrapper, check_space
 
 DEFAULT_CLIP = 3.0
 
@@ -52,7 +52,7 @@ class ScaledReward(BaseWrapper):
 
     def __init__(self, env: gym.Env[Any, Any], clip: float | None = DEFAULT_CLIP) -> None:
         super().__init__(env, clip=clip)
-        named_parts(self, env.observation_space, self._config)
+        check_space(self, env.observation_space, self._config)
         self._scaler = _Scaler(self._config, clip)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
@@ -62,13 +62,8 @@ class ScaledReward(BaseWrapper):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        return (
-            observation,
-            float(self._scaler.scale(reward, self._config.options.V, observation)),
-            terminated,
-            truncated,
-            info,
-        )
+        scaled = float(self._scaler.scale(reward, self._config.options.V, observation))
+        return observation, scaled, terminated, truncated, info
 
 
 class VectorScaledReward(BaseVectorWrapper):
@@ -81,7 +76,7 @@ class VectorScaledReward(BaseVectorWrapper):
 
     def __init__(self, env: VectorEnv[Any, Any, Any], clip: float | None = DEFAULT_CLIP) -> None:
         super().__init__(env)
-        named_parts(self, env.single_observation_space, self._config)
+        check_space(self, env.single_observation_space, self._config)
         self._scaler = _Scaler(self._config, clip)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:

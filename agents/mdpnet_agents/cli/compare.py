@@ -1,4 +1,4 @@
-"""`mdpnet compare` and `mdpnet optimum`."""
+"""`mdpnet compare`."""
 
 import contextlib
 import sys
@@ -79,44 +79,6 @@ def compare(
     elif as_csv:
         print(csv_of(comparison), end="")
         for note in comparison.notes:
-            print(printable(note), file=sys.stderr)
+            options.say(note)
     else:
         print(f"{printable(network)}: {comparison}")
-
-
-@app.command(epilog=options.examples("optimum", "optimum --network my-network.toml --json"))
-def optimum(network: options.Network = "paper", as_json: options.AsJson = False) -> None:
-    """The least drop rate of any policy that meets the limits, with its prices and slack."""
-    with options.loading():
-        from mdpnet_agents.evaluation.metrics import TRACE_NOTE
-        from mdpnet_agents.evaluation.result import jsonable
-        from mdpnet_agents.solvers.duals import InfeasibleError, optimum
-        from mdpnet_agents.solvers.frames import problem_of
-        from mdpnet_agents.solvers.frames.problem import TableTooLargeError
-        from mdpnet_agents.utils import tables
-        from mdpnet_env.errors import TooLargeError
-        from mdpnet_env.utils.checks import printable
-
-    problem = problem_of(network)
-    notes = [TRACE_NOTE] if problem.dynamics.has_traces else []
-    try:
-        with options.progress_bar("Solving") as progress:
-            best = optimum(problem, progress=progress)
-    except TableTooLargeError as error:  # Its own advice is about agents.
-        raise TooLargeError(f"{error.reason} mdpnet lower-bound still bounds the drops.") from None
-    except InfeasibleError as error:
-        data = {"value": None, "duals": None, "slack": error.slack, "feasible": False, "clash": error.constraints}
-        lines = [printable(str(error))]
-    else:
-        data = {**vars(best), "feasible": True}
-        prices = [[printable(name), f"{dual:.6f}"] for name, dual in zip(best.cost_names, best.duals, strict=True)]
-        lines = [
-            f"least {problem.penalty_name} a slot: {best.value:.8f} (lower bound {best.lower_bound:.8f})",
-            f"slack: {best.slack:.6f}",
-            "",
-            tables.align([["constraint", "dual price"], *prices], words=1),
-        ]
-    if as_json:
-        options.print_json(jsonable({**data, "notes": notes}))
-    else:
-        print("\n".join(lines + notes))

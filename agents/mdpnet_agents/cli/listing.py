@@ -1,7 +1,6 @@
 """`mdpnet list`."""
 
 import json
-import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -50,7 +49,7 @@ def _list_traces(source: str) -> None:
 def _list_built_ins() -> None:
     from mdpnet_agents.policies import shipped
     from mdpnet_agents.registry import builtin
-    from mdpnet_agents.utils.tables import align
+    from mdpnet_agents.utils.tables import align, paragraphs
     from mdpnet_env import environment_id
     from mdpnet_env.network import PRESETS, Network
     from mdpnet_env.network.loader import NetworkDynamics
@@ -77,6 +76,6 @@ def _list_built_ins() -> None:
 
     options_table = [["option", "meaning"], *map(list, builtin.OPTION_HELP.items())]
     ids = (environment_id(f"{name}-shaped") for name in PRESETS)
-    shaped = textwrap.fill(f"Ready to train on: {', '.join(ids)}.", 100, break_on_hyphens=False)
+    shaped = paragraphs(f"Ready to train on: {', '.join(ids)}.")
     print(align(presets, words=4), shaped, align(agents, words=2), align(options_table, words=2), sep="\n\n")
     print(f"\nEvery agent takes {' and '.join(builtin.COMMON_OPTIONS)}. Write options as in ssp:window=20,V=1000.")

@@ -1,12 +1,58 @@
-"""`mdpnet lower-bound`."""
+"""`mdpnet optimum` and `mdpnet lower-bound`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from mdpnet_agents.cli import options
 
 app = typer.Typer()
+
+
+def _print(as_json: bool, data: dict[str, Any], lines: list[str], prices: Any, notes: list[str]) -> None:
+    """Print an answer as JSON, or as lines above any table of `prices`, which are pairs of a name and a dual."""
+    from mdpnet_agents.evaluation.result import jsonable
+    from mdpnet_agents.utils.tables import align
+    from mdpnet_env.utils.checks import printable
+
+    if as_json:
+        options.print_json(jsonable({**data, "notes": notes}))
+        return
+    lines = list(map(printable, lines))
+    if prices is not None:
+        cells = [[printable(name), f"{dual:.6f}"] for name, dual in prices]
+        lines += ["", align([["constraint", "dual price"], *cells], words=1)]
+    print("\n".join(lines + notes))
+
+
+@app.command(epilog=options.examples("optimum", "optimum --network my-network.toml --json"))
+def optimum(network: options.Network = "paper", as_json: options.AsJson = False) -> None:
+    """The least drop rate of any policy that meets the limits, with its prices and slack."""
+    with options.loading():
+        from mdpnet_agents.evaluation.metrics import TRACE_NOTE
+        from mdpnet_agents.solvers.duals import InfeasibleError, optimum
+        from mdpnet_agents.solvers.frames import problem_of
+        from mdpnet_agents.solvers.frames.problem import TableTooLargeError
+        from mdpnet_env.errors import TooLargeError
+
+    problem = problem_of(network)
+    notes = [TRACE_NOTE] if problem.dynamics.has_traces else []
+    try:
+        with options.progress_bar("Solving") as progress:
+            best = optimum(problem, progress=progress)
+    except TableTooLargeError as error:  # Its own advice is about agents.
+        raise TooLargeError(f"{error.reason} mdpnet lower-bound still bounds the drops.") from None
+    except InfeasibleError as error:
+        data = {"value": None, "duals": None, "slack": error.slack, "feasible": False, "clash": error.constraints}
+        lines, prices = [str(error)], None
+    else:
+        data = {**vars(best), "feasible": True}
+        prices = list(zip(best.cost_names, best.duals, strict=True))
+        lines = [
+            f"least {problem.penalty_name} a slot: {best.value:.8f} (lower bound {best.lower_bound:.8f})",
+            f"slack: {best.slack:.6f}",
+        ]
+    _print(as_json, data, lines, prices, notes)
 
 
 @app.command(
@@ -22,12 +68,9 @@ def lower_bound(
 ) -> None:
     """A certified lower bound on the drop rate of any policy that meets the limits, with its prices."""
     with options.loading():
-        from mdpnet_agents.evaluation.result import jsonable
         from mdpnet_agents.solvers.bounds import best
         from mdpnet_agents.solvers.duals import InfeasibleError
         from mdpnet_agents.solvers.frames import problem_of
-        from mdpnet_agents.utils import tables
-        from mdpnet_env.utils.checks import printable
 
     problem = problem_of(network)
     notes = [best.TRACE_NOTE] if problem.dynamics.has_traces else []
@@ -44,24 +87,19 @@ def lower_bound(
             "feasible": False,
             "clash": error.constraints,
         }
-        lines = [printable(str(error))]
+        lines, prices = [str(error)], None
     else:
         # Only an exact answer proves that some policy meets the constraints.
         data = {**vars(bound), "feasible": True if bound.exact else None}
-        prices = [[printable(name), f"{dual:.6f}"] for name, dual in zip(bound.cost_names, bound.duals, strict=True)]
+        prices = list(zip(bound.cost_names, bound.duals, strict=True))
         within = ""
         if stability_backlog is not None:
             within = f" with mean ΣQ ≤ {stability_backlog:g}"
-            prices.append(["budget on ΣQ", f"{bound.budget_price:.6f}"])
+            prices.append(("budget on ΣQ", bound.budget_price))
         kind = "exact: it is the optimum" if bound.exact else "the optimum may be higher"
         lines = [
             f"{'lower bound on' if bound.certified else 'reference for'} {problem.penalty_name} a slot{within}: "
             f"{bound.value:.8f}",
             f"method: {bound.method} ({kind})" if bound.certified else f"method: {bound.method}",
-            "",
-            tables.align([["constraint", "dual price"], *prices], words=1),
         ]
-    if as_json:
-        options.print_json(jsonable({**data, "notes": notes}))
-    else:
-        print("\n".join(lines + notes))
+    _print(as_json, data, lines, prices, notes)

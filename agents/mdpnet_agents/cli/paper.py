@@ -1,7 +1,6 @@
 """`mdpnet bounds` and `mdpnet reproduce`."""
 
 import math
-import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -45,7 +44,7 @@ def bounds(
         return
     cells = [[row.meaning, _number(row.bound), _number(row.simulated)] for row in rows]
     print(tables.align([[f"V = {V:g}", "bound", "ssp-exact"], *cells], words=1), end="\n\n")
-    print("\n".join(textwrap.fill(note, 100, break_on_hyphens=False) for note in notes))
+    print(tables.paragraphs(*notes))
 
 
 @app.command(epilog=options.examples("reproduce --out figures"))

@@ -1,14 +1,13 @@
 """Ranks several agents' results, and formats them as a table or as CSV."""
 
 import dataclasses
-import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from mdpnet_agents.evaluation import statistics
 from mdpnet_agents.evaluation.result import Result, jsonable, paired_difference
-from mdpnet_agents.utils.tables import align, csv_text, spread_lists, with_interval
+from mdpnet_agents.utils.tables import align, csv_text, paragraphs, spread_lists, with_interval
 from mdpnet_env.utils.checks import printable
 
 _LISTED = 3  # A cell lists this many queues; more are shown as a range.
@@ -31,14 +30,8 @@ def rank(rows: Sequence[Result], baseline: str) -> list[Result]:
         own = (row.adjusted_penalty, row.stability_backlog)
         beaten = any(point != own and point[0] <= own[0] and point[1] <= own[1] for point in points)
         difference, bounds = paired_difference(row, base)
-        ranked.append(
-            dataclasses.replace(
-                row,
-                difference=difference,
-                unbeaten=row.verdict == "ok" and not beaten,
-                ci95={**row.ci95, "difference": bounds},
-            )
-        )
+        unbeaten, ci95 = row.verdict == "ok" and not beaten, {**row.ci95, "difference": bounds}
+        ranked.append(dataclasses.replace(row, difference=difference, unbeaten=unbeaten, ci95=ci95))
     return ranked
 
 
@@ -72,8 +65,7 @@ class Comparison:
         return iter(self.rows)
 
     def __str__(self) -> str:
-        notes = "\n".join(textwrap.fill(line, 100, break_on_hyphens=False) for line in legend(self))
-        return f"{caption(self)}\n\n{align(cells(self), words=2)}\n\n{notes}"
+        return f"{caption(self)}\n\n{align(cells(self), words=2)}\n\n{paragraphs(*legend(self))}"
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON data, as `mdpnet compare --json` prints it."""

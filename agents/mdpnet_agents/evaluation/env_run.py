@@ -29,7 +29,7 @@ class ScoredRun:
     """The true environment of one seed, and the evaluator's totals of it."""
 
     def __init__(self, base: NetworkEnv, seed: int, observer: Observer = lambda env: env) -> None:
-        self.base, self._env, self._seed, self.slots = base, observer(base), seed, 0
+        self.base, self.env, self._seed, self.slots = base, observer(base), seed, 0
         self.totals = new_totals(base._config.dynamics)
         last = base.last_outcome
         self._enter = enter_step.bind(self.totals, last.observation, last.drops, self.totals.costs, 0.0, False, free=3)
@@ -40,12 +40,12 @@ class ScoredRun:
             raise InputError(
                 f"A scored run is one unbroken run from empty. Remove what resets it or sets its start. {_LOOK_AHEAD}"
             )
-        observation, info = self._env.reset(seed=self._seed)
+        observation, info = self.env.reset(seed=self._seed)
         self.totals.observation[:] = observation[: len(self.totals.observation)]
         return observation, info
 
     def step(self, action: Any) -> Any:
-        result = self._env.step(action)
+        result = self.env.step(action)
         self._enter(result[4]["costs"], result[4]["penalty"], result[4]["repaired"])
         self.slots += 1
         return result
@@ -131,10 +131,10 @@ class Loop:
         observer: Observer = lambda env: env,
     ) -> None:
         arguments, own_seeds = env_arguments(contender, dynamics, V), list(map(agent_seed, seeds))
-        self._runs = [ScoredRun(NetworkEnv(dynamics, **arguments), seed, observer) for seed in seeds]
-        self.totals = [run.totals for run in self._runs]
+        self.runs = [ScoredRun(NetworkEnv(dynamics, **arguments), seed, observer) for seed in seeds]
+        self.totals = [run.totals for run in self.runs]
         kind = ModelFreeStandIn if contender.model_free else StandIn
-        self._envs = [wrapped(stand_in, contender) for stand_in in map(kind, self._runs, own_seeds)]
+        self._envs = [wrapped(stand_in, contender) for stand_in in map(kind, self.runs, own_seeds)]
         self._caller = caller = Caller(contender.agent, self._envs[0], own_seeds[0], deterministic, contender.batched)
         self._masks = [env.get_wrapper_attr("action_masks") for env in self._envs if caller.needs_masks]
         starts = [env.reset(seed=seed) for env, seed in zip(self._envs, own_seeds, strict=True)]
@@ -155,14 +155,14 @@ class Loop:
                 rewards, infos = (gather([result[at] for result in results]) for at in (1, 4))
                 caller.observe(before, gather(actions), rewards, self._observation, infos)
             self._slot += 1
-        if any(run.slots != self._slot for run in self._runs):
+        if any(run.slots != self._slot for run in self.runs):
             raise InputError(
                 f"Each step of a scored run must be one slot. Remove what skips or repeats steps. {_LOOK_AHEAD}"
             )
 
     def watch(self) -> Scene:
         """Play one slot, and return the first run's scene."""
-        base = self._runs[0].base
+        base = self.runs[0].base
         scene = base._snapshot()
         self.advance(1)
         return base._played(scene)

@@ -1,10 +1,11 @@
 """Records every slot of one run as arrays, for offline RL, and works out how long its packets waited."""
 
+import functools
 import math
 import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -198,23 +199,19 @@ def record(
     seed = checks.whole("seed", seed, 0, 2**63 - 1)
     problem = problem_of(network)
     policy = one_policy(agent, problem, V, "record")
-    recorders: list[_Recorder] = []
-
-    def attach(env: NetworkEnv) -> _Recorder:
-        recorders.append(_Recorder(env, slots, seed, epsilon))
-        return recorders[0]
-
+    attach = functools.partial(_Recorder, slots=slots, seed=seed, epsilon=epsilon)
     loop = Loop(problem.dynamics, policy, V, [seed], checks.flag("deterministic", deterministic), attach)
-    slots = recorders[0].slots
+    recorder = cast(_Recorder, loop.runs[0].env)
+    slots = recorder.slots
     with reporting(progress, "Recording") as report:
         for done in range(0, slots, _BLOCK):
             report(done / slots)
             loop.advance(min(_BLOCK, slots - done))
         report(1.0)
     return Recording(
-        **recorders[0].arrays,
+        **recorder.arrays,
         terminations=np.zeros(slots, dtype=np.bool_),
         truncations=np.arange(slots) == slots - 1,
         cost_names=problem.dynamics.cost_names,
-        delays=_packet_delays(problem.dynamics, recorders[0].arrays),
+        delays=_packet_delays(problem.dynamics, recorder.arrays),
     )

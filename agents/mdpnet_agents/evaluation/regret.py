@@ -47,8 +47,7 @@ class FrameRegret:
 
 
 def _uniform(observation: Any, action_masks: Array) -> Floats:
-    chances: Floats = action_masks / action_masks.sum()
-    return chances
+    return np.asarray(action_masks / action_masks.sum())
 
 
 def _views(env: gym.Env[Any, Any]) -> list[Callable[[Any], Any]]:

@@ -100,11 +100,6 @@ def env_arguments(contender: Contender, dynamics: Dynamics, V: float) -> dict[st
     return {"V": V, "actions": form, **own}
 
 
-def has_own_wrappers(contender: Contender) -> bool:
-    """Whether any of the contender's wrappers is not mdpnet's."""
-    return not all(getattr(one, "func", one).__module__.startswith("mdpnet_env.") for one in contender.wrappers)
-
-
 def _is_network(network: Any, problem: Problem) -> bool:
     try:
         return problem_of(network).fingerprint == problem.fingerprint
@@ -117,21 +112,14 @@ def check_arguments(contender: Contender, problem: Problem, V: float, slots: flo
     if not (given := contender.env_kwargs):
         return
     EnvConfig(problem.dynamics, **env_arguments(contender, problem.dynamics, V))
-    steps = given.get("max_episode_steps")
-    reasons = {
-        "network": "network" in given
-        and not _is_network(given["network"], problem)
-        and "the network that is scored is the argument `network` of evaluate or compare",
-        "start": given.get("start", "empty") != "empty" and "a scored run starts from empty queues",
-        "max_episode_steps": isinstance(steps, numbers.Real)
-        and 0 <= float(steps) < slots
-        and "a scored run is unbroken",
-        "render_mode": given.get("render_mode") is not None
-        and "scored runs are not drawn, though mdpnet watch draws one",
-    }
-    for key, reason in reasons.items():
-        if reason:
-            warn_ignored(key, given[key], reason)
+    if "network" in given and not _is_network(network := given["network"], problem):
+        warn_ignored("network", network, "the network that is scored is the argument `network` of evaluate or compare")
+    if (start := given.get("start", "empty")) != "empty":
+        warn_ignored("start", start, "a scored run starts from empty queues")
+    if isinstance(steps := given.get("max_episode_steps"), numbers.Real) and 0 <= float(steps) < slots:
+        warn_ignored("max_episode_steps", steps, "a scored run is unbroken")
+    if (mode := given.get("render_mode")) is not None:
+        warn_ignored("render_mode", mode, "scored runs are not drawn, though mdpnet watch draws one")
 
 
 def warn_ignored(key: str, value: Any, reason: str) -> None:

@@ -6,7 +6,6 @@ import inspect
 import pickle
 import warnings
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -135,12 +134,11 @@ def contender(path: Path, options: dict[str, Any], own_wrappers: list[Any]) -> C
     features = checks.choice("features", options.get("features", "raw"), ("raw", "bounded", "dict"))
     if "scale" in options and features != "bounded":
         raise InputError("scale belongs to the bounded features. Add features=bounded.")
-    wrappers: dict[str, list[Callable[[Any], Any]]] = {
-        "raw": [],
-        "bounded": [functools.partial(BoundedFeatures, scale=options.get("scale"))],
-        "dict": [DictObservation],
-    }
-    inner = [ChannelBelief] if checks.flag("belief", options.get("belief", False)) else []
+    wrappers: list[Any] = [ChannelBelief] if checks.flag("belief", options.get("belief", False)) else []
+    if features == "bounded":
+        wrappers.append(functools.partial(BoundedFeatures, scale=options.get("scale")))
+    elif features == "dict":
+        wrappers.append(DictObservation)
     frames = checks.whole("stack", options.get("stack", 1), 1, 10_000)
     with generators.borrowed():  # Building a policy draws its first weights.
         model = _read(path)
@@ -152,4 +150,4 @@ def contender(path: Path, options: dict[str, Any], own_wrappers: list[Any]) -> C
     exploring = getattr(model, "exploration_rate", 0.0)
     model.predict = functools.partial(_explore, model) if exploring else model.policy.predict
     arguments = {key: options[key] for key in _ENVIRONMENT_OPTIONS if key in options}
-    return Contender(model, arguments, [*inner, *wrappers[features], *own_wrappers])
+    return Contender(model, arguments, wrappers + own_wrappers)

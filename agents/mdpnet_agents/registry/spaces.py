@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mdpnet_agents.registry.contender import Contender, env_arguments, has_own_wrappers, wrapped
+from mdpnet_agents.registry.contender import Contender, env_arguments, wrapped
 from mdpnet_agents.registry.vec_wrappers import boxes, describe, frame_count, normaliser, was_normalised
 from mdpnet_env import NetworkEnv
 from mdpnet_env.core.dynamics import Dynamics, needs_multi
@@ -111,7 +111,8 @@ def _with_action_form(policy: Contender, space: gym.Space[Any], dynamics: Dynami
 def fitted(policy: Contender, dynamics: Dynamics, V: float) -> Contender:
     """Settle the form of action of an agent that has spaces, and check it against its environment."""
     if isinstance(space := getattr(policy.agent, "action_space", None), gym.Space):
-        if has_own_wrappers(policy) and "actions" not in policy.env_kwargs:
+        all_ours = all(getattr(one, "func", one).__module__.startswith("mdpnet_env.") for one in policy.wrappers)
+        if not all_ours and "actions" not in policy.env_kwargs:
             policy = _with_action_form(policy, space, dynamics, V)
     elif not isinstance(getattr(policy.agent, "observation_space", None), gym.Space):
         return policy

@@ -8,14 +8,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-_NAMES = ("vecnormalize", "vec_normalize")
-
 
 def statistics_beside(model: Path) -> Path | None:
     """Find a .zip's statistics under a name that stable-baselines3, its docs or the RL Zoo would give them."""
     stem = model.stem if model.suffix.lower() == ".zip" else model.name
     own = re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1", stem, count=1)
-    for name in (own, f"{stem}/vecnormalize", *_NAMES):
+    for name in (own, f"{stem}/vecnormalize", "vecnormalize", "vec_normalize"):
         if (found := model.parent / f"{name}.pkl").is_file():
             return found
     # The Zoo keeps one file for all of a run's models, in a folder named after the environment's id.

@@ -1,5 +1,6 @@
 """Shows a stretch of a run as a GIF, or in a window."""
 
+import contextlib
 import io
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -62,13 +63,10 @@ class Clip:
         write_atomically(path, out.getvalue())
 
     def show(self) -> None:
-        window = Window(self.fps)
-        try:
+        with contextlib.closing(Window(self.fps)) as window:
             for number, frame in enumerate(self.frames(lambda _: None)):
                 window.show(frame)
                 if window.closed and number == 0:
                     raise InputError("No window can open: there is no display, or no Tk or Qt. Pass --out run.gif.")
                 if window.closed:
                     return
-        finally:
-            window.close()

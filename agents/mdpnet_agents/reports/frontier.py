@@ -32,6 +32,9 @@ _WEIGHTS = (10, 30, 100, 300, 1000, 3000)
 _SHARES = (0.125, 0.25, 0.5, 1, 2, 4)  # Of anchored's default backlog.
 _BUDGETS = [step * 10**power for power in range(9) for step in (1, 2, 5)]  # Fixed, so that cached bounds are reused.
 _POOLED_BUDGETS = (1, 1.5, 2, 3, 5, 7, 10, 14, 20, 30, 50)
+_BOUND_NOTE = (
+    "bound: no policy that meets the limits with that mean ΣQ drops less. distance: the row's drops less that."
+)
 _LEAST_BACKLOG = 0.01  # Where ΣQ = 0 is drawn on the log axis.
 
 
@@ -186,10 +189,7 @@ def trace(
         notes.insert(0, limit.note)
     if reference.bound is not None:
         curve = _budget_bounds(problem, reference.bound, budgets, part_of(progress, 0.7, 1))
-        notes.insert(
-            0,
-            "bound: no policy that meets the limits with that mean ΣQ drops less. distance: the row's drops less that.",
-        )
+        notes.insert(0, _BOUND_NOTE)
     return Frontier(results, reference.optimum, reference.bound, curve, pooled, tuple(notes))
 
 

@@ -6,7 +6,7 @@ import os
 from typing import Any
 
 from mdpnet_agents.policies.saved import METADATA, read_metadata
-from mdpnet_agents.registry.contender import Contender
+from mdpnet_agents.registry.contender import Contender, parameters_of
 from mdpnet_agents.registry.locate import expand, locate
 from mdpnet_agents.registry.resolve import imported
 from mdpnet_agents.suite.baselines import tuned
@@ -22,10 +22,7 @@ def takes_task(agent: Any) -> bool:
     """Whether this is a function of the task: its one required parameter is named `task`, or annotated as a Task."""
     if hasattr(agent, "predict") and not inspect.isclass(agent):
         return False
-    try:
-        parameters = list(inspect.signature(agent).parameters.values())
-    except (TypeError, ValueError):
-        return False
+    parameters = list(parameters_of(agent).values())
     return bool(parameters) and (parameters[0].name == "task" or parameters[0].annotation in (Task, "Task"))
 
 

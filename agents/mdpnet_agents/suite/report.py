@@ -77,25 +77,17 @@ def draw(result: SuiteResult) -> Figure:
                 error = [[score - bounds[0]], [bounds[1] - score]]
                 axes.errorbar(score, place, xerr=error, fmt="none", color="black", linewidth=0.8, capsize=1.5)
             label = "no score" if score is None else f"{score:.1f}"
-            inside = score is not None and score > 35
-            backing = {"facecolor": colours[place] if inside else "white", "linewidth": 0, "pad": 0.3}
-            axes.text(
-                3 if inside else (score or 0) + 3,
-                place,
-                label,
-                va="center",
-                size=6.5,
-                color="white" if inside else "#555555",
-                bbox=backing,  # A wide interval passes behind it.
-            )
+            if score is not None and score > 35:  # The label fits inside the bar.
+                left, ink, ground = 3.0, "white", colours[place]
+            else:
+                left, ink, ground = (score or 0) + 3, "#555555", "white"
+            backing = {"facecolor": ground, "linewidth": 0, "pad": 0.3}  # A wide interval passes behind it.
+            axes.text(left, place, label, va="center", size=6.5, color=ink, bbox=backing)
         axes.set(xlim=(0, 104), xticks=(0, 50, 100), xlabel="score", ylim=(count - 0.5, -0.5))
         axes.set_title(plotting.literal(name))
         axes.grid(False, axis="y")
-    names = (
-        "\n".join(map(plotting.literal, textwrap.wrap(agent.name, 30, max_lines=1, placeholder="…")))
-        for agent in result
-    )
-    figure.axes[0].set_yticks(range(count), list(names))
+    names = ("".join(textwrap.wrap(agent.name, 30, max_lines=1, placeholder="…")) for agent in result)
+    figure.axes[0].set_yticks(range(count), list(map(plotting.literal, names)))
     return figure
 
 

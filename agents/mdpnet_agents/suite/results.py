@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import textwrap
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -185,11 +184,10 @@ class SuiteResult:
 
     def __str__(self) -> str:
         task_set = set_of(self.tasks)
-        lines = (textwrap.fill(line, 100, break_on_hyphens=False) for line in [legend(task_set), *self.notes()])
         parts = [tables.align(self.detail_cells(), words=2)]
         if len(self.tasks) > 1 and len((tracks := self.track_cells())[0]) > 1:
             parts.append(tables.align(tracks, words=1))
-        return "\n\n".join([f"Scores on {task_set.title}", *parts, "\n".join(lines)])
+        return "\n\n".join([f"Scores on {task_set.title}", *parts, tables.paragraphs(legend(task_set), *self.notes())])
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON data, as `results.json` holds it."""

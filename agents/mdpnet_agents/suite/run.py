@@ -1,6 +1,7 @@
 """`run_suite`: plans each agent's policies on each task, plays those that are not done, and scores them."""
 
 import contextlib
+import dataclasses
 import os
 import tempfile
 import warnings
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mdpnet_agents.evaluation.caller import agent_seed
-from mdpnet_agents.evaluation.protocol import named
+from mdpnet_agents.evaluation.protocol import name_of, named
 from mdpnet_agents.jobs.executors import Placement
 from mdpnet_agents.jobs.run import run_jobs
 from mdpnet_agents.jobs.store import JobFolder
@@ -40,17 +41,13 @@ def _finished_run(agent: Any) -> Path | None:
 
 def _stored_rows(label: str, agent: Any, path: Path, tasks: list[Task], taken: Iterable[str]) -> list[AgentResult]:
     """A finished run's agents. They keep their names, unless the user gave one or it is taken."""
-    found, given = (
-        results.read_agents(path, set_of(tasks), tasks),
-        label != os.fspath(agent[0] if isinstance(agent, list | tuple) else agent),
-    )
-    rows = []
-    for row in found:
-        name = (
-            label if given and len(found) == 1 else f"{row.name} ({label})" if given or row.name in taken else row.name
-        )
-        rows.append(AgentResult(**{**vars(row), "name": name}))
-    return rows
+    found = results.read_agents(path, set_of(tasks), tasks)
+    given = label != name_of(agent)
+    if given and len(found) == 1:
+        return [dataclasses.replace(found[0], name=label)]
+    return [
+        dataclasses.replace(row, name=f"{row.name} ({label})") if given or row.name in taken else row for row in found
+    ]
 
 
 def _check_nothing_is_lost(path: Path, tasks: list[Task]) -> None:
@@ -88,15 +85,13 @@ class _Entry:
     def played(self) -> Played:
         """A task counts only if all the policies played it, so that no training seed can be left out."""
         replies = [self.replies[index] for index in sorted(self.replies)]
-        reasons = [f"It failed: {error}" for error in self.errors] + [
-            one["skipped"] for one in replies if "skipped" in one
-        ]
+        reasons = [f"It failed: {error}" for error in self.errors]
+        reasons += [one["skipped"] for one in replies if "skipped" in one]
         if skipped := self.skipped or next(iter(reasons), None):
             mistaken = "'numpy.ndarray' object has no attribute" in skipped
             return Played(skipped=f"{skipped} {_TASK_HINT}" if mistaken else skipped)
-        return Played(
-            [runs for one in replies for runs in one["runs"]], [note for one in replies for note in one["notes"]]
-        )
+        runs = [runs for one in replies for runs in one["runs"]]
+        return Played(runs, [note for one in replies for note in one["notes"]])
 
 
 def _play(

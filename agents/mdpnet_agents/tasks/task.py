@@ -5,8 +5,11 @@ from typing import Any
 
 import gymnasium as gym
 
-from mdpnet_agents.tasks.training_envs import TrainingEnv, VectorTrainingEnv, training_arguments
+from mdpnet_agents.tasks.training_envs import TrainingEnv, VectorTrainingEnv, similar
 from mdpnet_env import Network
+from mdpnet_env.core.dynamics import needs_multi
+from mdpnet_env.envs.config import dynamics_of
+from mdpnet_env.errors import InputError
 from mdpnet_env.utils import checks
 
 TOLERANCE = 0.01  # The share by which a limit or the budget may be exceeded, at a charge.
@@ -73,4 +76,9 @@ class Task:
         return VectorTrainingEnv(envs, self.budget, redraw=self.track == "unseen")
 
     def _arguments(self, given: dict[str, Any]) -> dict[str, Any]:
-        return training_arguments(self.network, self.track == "unseen", {"max_episode_steps": self.slots} | given)
+        """The arguments of `gym.make` or `gym.make_vec`."""
+        if "network" in given:
+            raise InputError("A task has its own network. For another, call gym.make('mdpnet/Paper-v0', network=...).")
+        network = similar(self.network, 0) if self.track == "unseen" else self.network
+        actions = "multi" if needs_multi(dynamics_of(self.network)) else "discrete"
+        return {"network": network, "actions": actions, "max_episode_steps": self.slots, **given}

@@ -10,9 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED
 from mdpnet_env import Network, random_network
-from mdpnet_env.core.dynamics import needs_multi
-from mdpnet_env.envs.config import dynamics_of
-from mdpnet_env.errors import InputError
+from mdpnet_env.envs.config import EnvConfig
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array, Floats
 from mdpnet_env.wrappers.base import BaseVectorWrapper, BaseWrapper
@@ -25,7 +23,7 @@ def _unreserved(seed: Any) -> Any:
     return int(seed) + 2**64 if isinstance(seed, int | np.integer) and seed >= FIRST_RESERVED_SEED else seed
 
 
-def _similar(network: Network, seed: int) -> Network:
+def similar(network: Network, seed: int) -> Network:
     """Another draw of an unseen network's size. Those of the suite were drawn with reserved seeds."""
     sizes: dict[str, Any] = {
         "delay_queues": len(network.delay_queues),
@@ -46,66 +44,61 @@ class _Draws:
             self._generators[index] = np.random.default_rng([checks.whole("seed", seed, 0, 2**128), 1])
 
     def __call__(self, index: int) -> Network:
-        return _similar(self._network, int(self._generators[index].integers(FIRST_RESERVED_SEED)))
-
-
-def training_arguments(network: Network, unseen: bool, given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `gym.make` or `gym.make_vec`."""
-    if "network" in given:
-        raise InputError("A task has its own network. For another, call gym.make('mdpnet/Paper-v0', network=...).")
-    own = _similar(network, 0) if unseen else network
-    return {"network": own, "actions": "multi" if needs_multi(dynamics_of(network)) else "discrete", **given}
+        return similar(self._network, int(self._generators[index].integers(FIRST_RESERVED_SEED)))
 
 
 def _with_cost(info: dict[str, Any], cost: Any) -> dict[str, Any]:
     return {**info, "costs": np.concatenate([info["costs"], np.asarray(cost)[..., None]], axis=-1)}
 
 
-class TrainingEnv(BaseWrapper):
-    """Appends ΣQ − `budget` to the costs, for the Q that the agent acted on. `redraw` draws a network at each reset."""
+class _Budgeted:
+    """What single and vector training environments share."""
 
-    def __init__(self, env: gym.Env[Any, Any], budget: float, redraw: bool = False) -> None:
-        super().__init__(env, budget=budget, redraw=redraw)
+    _config: EnvConfig
+
+    def _set_up(self, budget: float, redraw: bool) -> None:
         self.budget, self.cost_names = budget, (*self._config.dynamics.cost_names, BUDGET_COST)
         self._draws = _Draws(self._config.dynamics.source) if redraw else None
-        self._excess = 0.0
 
     def split(self, observation: Any) -> dict[str, Array]:
         """Name the parts of one observation, or of a batch."""
         return self._config.split(observation)
+
+    def _excess_of(self, observations: Array) -> Any:
+        return observations[..., self._config.parts["stability_backlog"]].sum(axis=-1) - self.budget
+
+
+class TrainingEnv(_Budgeted, BaseWrapper):
+    """Appends ΣQ − `budget` to the costs, for the Q that the agent acted on. `redraw` draws a network at each reset."""
+
+    def __init__(self, env: gym.Env[Any, Any], budget: float, redraw: bool = False) -> None:
+        super().__init__(env, budget=budget, redraw=redraw)
+        self._set_up(budget, redraw)
+        self._excess = 0.0
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         if self._draws is not None:
             self._draws.seed(0, seed)
             options = {"network": self._draws(0), **(options or {})}
         observation, info = self.env.reset(seed=_unreserved(seed), options=options)
-        self._see(observation)
+        self._excess = self._excess_of(observation)
         return observation, _with_cost(info, 0.0)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        info = _with_cost(info, self._excess)
-        self._see(observation)
-        return observation, reward, terminated, truncated, info
-
-    def _see(self, observation: Floats) -> None:
-        self._excess = observation[self._config.parts["stability_backlog"]].sum() - self.budget
+        played, self._excess = self._excess, self._excess_of(observation)
+        return observation, reward, terminated, truncated, _with_cost(info, played)
 
 
-class VectorTrainingEnv(BaseVectorWrapper):
+class VectorTrainingEnv(_Budgeted, BaseVectorWrapper):
     """`TrainingEnv` for a vector environment. Wherever the other costs are zero for a reset, so is the budget's."""
 
     def __init__(self, env: VectorEnv[Any, Any, Any], budget: float, redraw: bool = False) -> None:
         super().__init__(env)
-        self.budget, self.cost_names = budget, (*self._config.dynamics.cost_names, BUDGET_COST)
+        self._set_up(budget, redraw)
         self._excess: Floats = np.zeros(self.num_envs)
-        self._draws = _Draws(self._config.dynamics.source) if redraw else None
         base: Any = env.unwrapped
         base._next_network = self._draws
-
-    def split(self, observation: Any) -> dict[str, Array]:
-        """Name the parts of one observation, or of a batch."""
-        return self._config.split(observation)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         chosen = (options or {}).get("reset_mask", True)
@@ -129,6 +122,3 @@ class VectorTrainingEnv(BaseVectorWrapper):
         elif self.metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP:
             self._excess[ended] = 0.0  # Their next step only resets them.
         return observations, rewards, terminated, truncated, _with_cost(infos, played)
-
-    def _excess_of(self, observations: Array) -> Floats:
-        return np.asarray(observations[:, self._config.parts["stability_backlog"]].sum(axis=1) - self.budget)

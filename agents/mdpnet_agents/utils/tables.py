@@ -2,6 +2,7 @@
 
 import csv
 import io
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,11 @@ def with_interval(mean: float | None, bounds: Sequence[float] | None, form: str)
     if mean is None:
         return "-"
     return f"{mean:{form}}" + (f" ±{(bounds[1] - bounds[0]) / 2:.4f}" if bounds else "")
+
+
+def paragraphs(*texts: str) -> str:
+    """Wrap each text for a terminal, from a line of its own. Names with hyphens stay whole."""
+    return "\n".join(textwrap.fill(text, 100, break_on_hyphens=False) for text in texts)
 
 
 def align(table: Sequence[Sequence[str]], words: int) -> str:

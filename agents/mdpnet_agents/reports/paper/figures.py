@@ -1,6 +1,5 @@
 """The paper's four figures, from our own runs of its controller on its network."""
 
-import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -137,7 +136,7 @@ def _summary(rows: Mapping[tuple[str, int], Result], optimum: float, slots: int)
         f"Means of five runs of {slots:,} slots, with 95% intervals.",
         tables.markdown(cells, words=2),
         "## Why 0.057 lies below the optimum",
-        textwrap.fill(why, 100, break_on_hyphens=False),
+        tables.paragraphs(why),
     ]
     return "\n\n".join(paragraphs) + "\n"
 

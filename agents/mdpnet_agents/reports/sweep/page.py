@@ -2,7 +2,6 @@
 
 import itertools
 import json
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +14,6 @@ from mdpnet_agents.utils.files import write_output
 
 MAX_PLOTS = 40  # Of each kind. One takes about a third of a second.
 MAX_PAIRED = 10  # With more rows than this, differences are taken from the baseline only.
-
-
-def _image(plot: plots.Plot) -> dict[str, str]:
-    return pages.image(plot.draw(), plot.caption)
 
 
 def _difference(row: Result, other: Result) -> dict[str, str] | None:
@@ -60,15 +55,15 @@ def _page(summary: Summary, ranked: plots.Ranked) -> str:
     sections = []
     for number, (label, group) in enumerate(itertools.groupby(ranked, lambda one: one[0].label)):
         own = list(group)
-        plot = _image(plots.trade_off(own)) if number < MAX_PLOTS else None
+        plot = plots.trade_off(own) if number < MAX_PLOTS else None
         sections.append({"label": label, "plot": plot, "tables": [_table(comparison) for _, comparison in own]})
-    along = list(plots.parameter_plots(ranked))
+    along = plots.parameter_groups(ranked)
     return pages.render(
         __name__,
         title=summary.title,
         summary=summary,
         sections=sections,
-        along=[_image(plot) for plot in along[:MAX_PLOTS]],
+        along=list(itertools.starmap(plots.along, along[:MAX_PLOTS])),
         undrawn=sum(max(len(plots) - MAX_PLOTS, 0) for plots in (sections, along)),
         failures=summary.failures(),
         weights=list(dict.fromkeys(repr(table.V).removesuffix(".0") for table in summary.tables)),
@@ -77,29 +72,19 @@ def _page(summary: Summary, ranked: plots.Ranked) -> str:
     )
 
 
-def as_markdown(ranked: Sequence[tuple[str, Comparison]]) -> str:
-    return "\n".join(
-        markup.markdown_section(label, [caption(one)], cells(one), 2, legend(one)) for label, one in ranked
-    )
-
-
-def as_latex(ranked: Sequence[tuple[str, Comparison]]) -> str:
-    parts = [markup.LATEX_HEAD]
-    for number, (label, one) in enumerate(ranked, 1):
-        table = markup.latex_table(f"{label}: {caption(one)}", cells(one), 2, legend(one))
-        parts.append(table if number % 12 else f"{table}\\clearpage\n")  # LaTeX holds only so many floats.
-    return "\n".join(parts)
-
-
 def write_report(sweep: Path, out: Path) -> list[Path]:
     """Write the report on the folder `sweep` into the folder `out`. Returns its files, the page first."""
     summary = read_summary(sweep)
     ranked = [(table, comparison) for table in summary.tables if (comparison := summary.comparison(table))]
-    labelled = [(table.label, comparison) for table, comparison in ranked]
+    markdown, latex = [], [markup.LATEX_HEAD]
+    for number, (table, one) in enumerate(ranked, 1):
+        markdown.append(markup.markdown_section(table.label, [caption(one)], cells(one), 2, legend(one)))
+        floating = markup.latex_table(f"{table.label}: {caption(one)}", cells(one), 2, legend(one))
+        latex.append(floating if number % 12 else f"{floating}\\clearpage\n")  # LaTeX holds only so many floats.
     texts = {
         out / "report.html": _page(summary, ranked),
-        out / "table.md": as_markdown(labelled),
-        out / "table.tex": as_latex(labelled),
+        out / "table.md": "\n".join(markdown),
+        out / "table.tex": "\n".join(latex),
     }
     for path, text in texts.items():
         write_output(path, text.encode())

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from mdpnet_agents.evaluation.comparison import Comparison
 from mdpnet_agents.evaluation.result import Result
 from mdpnet_agents.registry.names import spelled
-from mdpnet_agents.reports import plotting
+from mdpnet_agents.reports import pages, plotting
 from mdpnet_agents.reports.plotting import BACKLOG_LABEL, DROPS_LABEL
 from mdpnet_agents.sweeps.summary import SavedTable
 
@@ -21,11 +21,6 @@ _HELD_LABEL = "mean delay-queue backlog"
 _FLOOR_STYLE: dict[str, Any] = {"color": "#666666", "linestyle": "--", "linewidth": 0.9}
 
 Ranked = Sequence[tuple[SavedTable, Comparison]]
-
-
-class Plot(NamedTuple):
-    caption: str
-    draw: Callable[[], Figure]
 
 
 class _Cell(NamedTuple):
@@ -69,7 +64,7 @@ def _draw(series: dict[str, list[_Cell]], panels: list[tuple[str, str]]) -> Figu
     return figure
 
 
-def trade_off(ranked: Ranked) -> Plot:
+def trade_off(ranked: Ranked) -> dict[str, str]:
     """Plot drops against backlog for one network. A line joins an agent's values of V or, with one V, its options."""
     series: dict[str, list[_Cell]] = defaultdict(list)
     for table, comparison in sorted(ranked, key=lambda one: one[0].V):
@@ -84,24 +79,25 @@ def trade_off(ranked: Ranked) -> Plot:
         panels.append((_HELD_LABEL, DROPS_LABEL))
     joined = "values of V" if len(ranked) > 1 else "options"
     caption = f"Drops against backlog: lower and further left is better. A line joins one agent's {joined}."
-    return Plot(f"{caption} Bars are 95% intervals.", lambda: _draw(series, panels))
+    return pages.image(_draw(series, panels), f"{caption} Bars are 95% intervals.")
 
 
-def _along(key: str, caption: str, ranked: Ranked) -> Plot:
+def along(key: str, caption: str, ranked: Ranked) -> dict[str, str]:
+    """Plot drops and backlog against the network's parameter `key`."""
     series: dict[str, list[_Cell]] = {row.agent: [] for row in ranked[0][0].rows}
     for table, comparison in sorted(ranked, key=lambda one: one[0].parameters[key]):
         for row in comparison.rows:
             series[row.agent].append(_Cell(table, row))
     panels = [(key, DROPS_LABEL), (key, BACKLOG_LABEL)]
-    return Plot(caption, lambda: _draw({name: points for name, points in series.items() if points}, panels))
+    return pages.image(_draw({name: points for name, points in series.items() if points}, panels), caption)
 
 
-def parameter_plots(ranked: Ranked) -> Iterator[Plot]:
-    """A plot for each parameter that varies, at each choice of the others and of V."""
+def parameter_groups(ranked: Ranked) -> list[tuple[str, str, Ranked]]:
+    """The arguments of `along` for each parameter that varies, at each choice of the others and of V."""
     groups = defaultdict(list)
     for table, comparison in ranked:
         for key in table.parameters:
             rest = {name: value for name, value in table.parameters.items() if name != key}
             fixed = spelled({**rest, "V": table.V}, ", ")
             groups[key, f"{table.network} against {key}, at {fixed}."].append((table, comparison))
-    return (_along(key, caption, group) for (key, caption), group in groups.items() if len(group) > 1)
+    return [(key, caption, group) for (key, caption), group in groups.items() if len(group) > 1]
