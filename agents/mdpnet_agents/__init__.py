@@ -3,32 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from mdpnet_agents.evaluation.protocol import compare, evaluate
-    from mdpnet_agents.evaluation.recording import record
-    from mdpnet_agents.evaluation.regret import frame_regret
-    from mdpnet_agents.registry.builtin import make_agent
-    from mdpnet_agents.registry.contender import Contender
-    from mdpnet_agents.registry.registered import register_agent, register_learner
-    from mdpnet_agents.solvers.bounds.best import lower_bound
-    from mdpnet_agents.solvers.duals import InfeasibleError, optimum
-    from mdpnet_agents.suite import run_suite
-
-__all__ = [
-    "Contender",
-    "InfeasibleError",
-    "compare",
-    "evaluate",
-    "frame_regret",
-    "lower_bound",
-    "make_agent",
-    "optimum",
-    "record",
-    "register_agent",
-    "register_learner",
-    "run_suite",
-]
-
 # Names load on first use, so that `mdpnet --help` does not wait for numba and scipy.
 _HOMES = {
     "Contender": "registry.contender",
@@ -45,6 +19,22 @@ _HOMES = {
     "run_suite": "suite",
 }
 
+if TYPE_CHECKING:
+    from mdpnet_agents.evaluation.protocol import compare as compare
+    from mdpnet_agents.evaluation.protocol import evaluate as evaluate
+    from mdpnet_agents.evaluation.recording import record as record
+    from mdpnet_agents.evaluation.regret import frame_regret as frame_regret
+    from mdpnet_agents.registry.builtin import make_agent as make_agent
+    from mdpnet_agents.registry.contender import Contender as Contender
+    from mdpnet_agents.registry.registered import register_agent as register_agent
+    from mdpnet_agents.registry.registered import register_learner as register_learner
+    from mdpnet_agents.solvers.bounds.best import lower_bound as lower_bound
+    from mdpnet_agents.solvers.duals import InfeasibleError as InfeasibleError
+    from mdpnet_agents.solvers.duals import optimum as optimum
+    from mdpnet_agents.suite import run_suite as run_suite
+else:
+    __all__ = list(_HOMES)  # A type checker cannot read this, and goes by the imports above.
+
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
@@ -57,4 +47,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__, "__version__"})
+    return sorted({*globals(), *_HOMES, "__version__"})
