@@ -96,9 +96,8 @@ def _is_agent_file(path: str) -> bool:
 
 def split_row(text: str) -> tuple[str, list[str]]:
     """Read `NAME=agent,agent,...` as a row's name and its agents. Any other text is one agent that names itself."""
-    if os.path.exists(text) or os.path.exists(text.partition(":")[0]) or glob.glob(re.sub("{task}|{track}", "*", text)):
-        return text, [text]
-    if not (match := _ROW.fullmatch(text)):
+    is_path = os.path.exists(text) or os.path.exists(text.partition(":")[0])
+    if is_path or glob.glob(re.sub("{task}|{track}", "*", text)) or not (match := _ROW.fullmatch(text)):
         return text, [text]
     agents: list[str] = []
     for item in match[2].split(","):

@@ -1,5 +1,6 @@
 """Reads and writes the `option=value,...` notation of agents' names."""
 
+import contextlib
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -14,10 +15,8 @@ def parse_value(text: str) -> Any:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     for kind in (int, float):
-        try:
+        with contextlib.suppress(ValueError):
             return kind(text)
-        except ValueError:
-            continue
     return text
 
 

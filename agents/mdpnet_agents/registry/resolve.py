@@ -14,7 +14,6 @@ from mdpnet_agents.policies.saved import METADATA
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.contender import Contender, check_arguments, env_arguments, flatten, warn_ignored
 from mdpnet_agents.registry.locate import expand, locate, wrappers_name
-from mdpnet_agents.registry.shaped_models import recognised
 from mdpnet_agents.registry.spaces import fitted
 from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_agents.utils.extras import needing
@@ -43,14 +42,6 @@ def imported(module: str, attribute: str) -> Any:
     return found
 
 
-def _wrappers(options: dict[str, Any]) -> list[Any]:
-    """Import the wrapper, or the list of them, that a .zip's option names."""
-    if "wrappers" not in options:
-        return []
-    found = imported(*wrappers_name(options).split(":"))
-    return list(found) if isinstance(found, list | tuple) else [found]
-
-
 def resolve(name: str | os.PathLike[str], problem: Problem, V: float, multi: bool) -> Any:
     """Load a built-in agent, a training folder's or a .zip's policy, or what `module:attribute` holds."""
     text, (kind, path, options) = os.fspath(name), locate(name)
@@ -65,7 +56,8 @@ def resolve(name: str | os.PathLike[str], problem: Problem, V: float, multi: boo
     if kind == "zip":
         with needing("rl", f"Reading {path}"):
             from mdpnet_agents.registry import sb3_zip
-        return sb3_zip.contender(path, options, _wrappers(options))
+        own = imported(*wrappers_name(options).split(":")) if "wrappers" in options else []
+        return sb3_zip.contender(path, options, list(own) if isinstance(own, list | tuple) else [own])
     if not path.is_dir():
         raise InputError(f"{path} is no agent. Name a training folder, a stable-baselines3 .zip or module:attribute.")
     for key in options:
@@ -96,9 +88,8 @@ def policies_of(agent: Any, problem: Problem, V: float, slots: float = math.inf)
             if (asked := one.env_kwargs.get("actions", form)) != form:
                 warn_ignored("actions", asked, f"this built-in agent returns {form} actions")
             one = dataclasses.replace(one, env_kwargs={**one.env_kwargs, "actions": form})
-            policies.append(fitted(one, problem.dynamics, V) if one.wrappers else one)
-        else:
-            policies.append(fitted(recognised(one, problem.dynamics, V), problem.dynamics, V))
+        is_ready = isinstance(one.agent, BuiltInAgent) and not one.wrappers
+        policies.append(one if is_ready else fitted(one, problem.dynamics, V))
     return policies
 
 

@@ -87,14 +87,17 @@ def _read(path: Path) -> Any:
         ) from None
 
 
-def _find_statistics(path: Path, required: bool, normalised: bool | None) -> Path | None:
-    if normalised is False and not required:
+def _find_statistics(path: Path, option: Any, normalised: bool | None) -> Path | None:
+    """Return the file that the option `normalize` names or, where one may be needed, the one beside the model."""
+    if option is False or (option is None and normalised is False):
         return None
+    if option is not None and option is not True:
+        return Path(str(option)).expanduser()
     if file := statistics_beside(path):
         warnings.warn(f"{path} sees its observations through {file}. Add normalize=false to stop that.", stacklevel=2)
         return file
     others = sorted(one.name for one in path.parent.glob("*.pkl") if one != path)
-    if required or normalised:
+    if option or normalised:
         fault = "was trained with VecNormalize, but no" if normalised else "should be normalised, but no"
         guess = f" It may be one of {checks.shown(others)}." if others else ""
         raise MissingFileError(
@@ -110,13 +113,7 @@ def _find_statistics(path: Path, required: bool, normalised: bool | None) -> Pat
     return None
 
 
-def _statistics(path: Path, option: Any, normalised: bool | None) -> VecNormalize | None:
-    if option is False:
-        return None
-    named = option is not None and option is not True
-    file = Path(str(option)).expanduser() if named else _find_statistics(path, bool(option), normalised)
-    if file is None:
-        return None
+def _read_statistics(file: Path) -> VecNormalize:
     data = read_bytes(file, "VecNormalize file", MAX_STATISTICS_BYTES)
     try:
         statistics = pickle.loads(data)
@@ -144,7 +141,8 @@ def contender(path: Path, options: dict[str, Any], own_wrappers: list[Any]) -> C
         model = _read(path)
     if options.get("features") == "raw" and shaped_arguments(model.observation_space) is not None:
         raise InputError(f"{path} was trained on a Shaped id, and cannot read raw observations. Remove features=raw.")
-    model._vec_normalize_env = _statistics(path, options.get("normalize"), was_normalised(vars(model), frames))
+    file = _find_statistics(path, options.get("normalize"), was_normalised(vars(model), frames))
+    model._vec_normalize_env = _read_statistics(file) if file else None
     model._last_original_obs = None  # Or normalize=false would look like statistics that were lost.
     model.stacked_frames, model.loaded_from = frames, path
     exploring = getattr(model, "exploration_rate", 0.0)

@@ -10,12 +10,13 @@ import gymnasium as gym
 import numpy as np
 
 from mdpnet_agents.registry.contender import Contender, env_arguments, wrapped
-from mdpnet_agents.registry.vec_wrappers import boxes, describe, frame_count, normaliser, was_normalised
+from mdpnet_agents.registry.vec_wrappers import boxes, describe, frame_count, normaliser, stacker, was_normalised
 from mdpnet_env import NetworkEnv
 from mdpnet_env.core.dynamics import Dynamics, needs_multi
-from mdpnet_env.envs.config import ACTION_FORMS
+from mdpnet_env.envs.config import ACTION_FORMS, EnvConfig
 from mdpnet_env.errors import InputError
 from mdpnet_env.wrappers import ShapedObservation
+from mdpnet_env.wrappers.shaped import ShapedFeatures, shaped_arguments
 
 _SETTINGS = (
     "Contender(agent, env_kwargs=..., wrappers=...) in Python, and options such as model.zip:features=bounded or "
@@ -87,6 +88,23 @@ def check_fit(agent: Any, env: Any) -> None:
         env = env.env
 
 
+def _with_shaping(policy: Contender, dynamics: Dynamics, V: float) -> Contender:
+    """Add the wrapper and the arguments that a Shaped id's `observation_space` records. The user's own come first."""
+    space = getattr(stacker(policy.agent) or policy.agent, "observation_space", None)
+    if space is None or (recorded := shaped_arguments(space)) is None:
+        return policy
+    policy = dataclasses.replace(policy, env_kwargs={**recorded, **policy.env_kwargs})
+    if policy.wrappers:
+        return policy
+    here = ShapedFeatures(EnvConfig(dynamics, **env_arguments(policy, dynamics, V))).space
+    if space != here:
+        raise InputError(
+            f"The policy was trained on a Shaped id with other spaces: it takes {space.shape[0]} features, and here "
+            f"there are {here.shape[0]}. Name the network that it was trained on, and keep the reward that it had."
+        )
+    return dataclasses.replace(policy, wrappers=[ShapedObservation])
+
+
 def _sample_env(policy: Contender, dynamics: Dynamics, V: float) -> gym.Env[Any, Any]:
     return wrapped(NetworkEnv(dynamics, **env_arguments(policy, dynamics, V)), policy)
 
@@ -109,7 +127,8 @@ def _with_action_form(policy: Contender, space: gym.Space[Any], dynamics: Dynami
 
 
 def fitted(policy: Contender, dynamics: Dynamics, V: float) -> Contender:
-    """Settle the form of action of an agent that has spaces, and check it against its environment."""
+    """Settle the observation and form of action of an agent that has spaces, and check it against its environment."""
+    policy = _with_shaping(policy, dynamics, V)
     if isinstance(space := getattr(policy.agent, "action_space", None), gym.Space):
         all_ours = all(getattr(one, "func", one).__module__.startswith("mdpnet_env.") for one in policy.wrappers)
         if not all_ours and "actions" not in policy.env_kwargs:
