@@ -16,6 +16,14 @@ from mdpnet_agents.registry.vec_wrappers import ModelView
 from mdpnet_env.errors import InputError
 from mdpnet_env.utils import checks
 
+# Libraries whose callables seldom map an observation to an action, and what to pass in their place.
+_WRONG_KINDS = {
+    "tianshou": "A Tianshou policy takes a Batch. Pass a function: "
+    "lambda observation: policy.compute_action(observation)",
+    "torch": "A torch module maps tensors to tensors. Pass a function that returns an action, such as: "
+    "lambda observation: int(module(torch.as_tensor(observation, dtype=torch.float32)).argmax())",
+}
+
 
 def agent_seed(seed: int) -> int:
     """Derive the seed that an agent gets in place of its run's, which would let it replay the events.
@@ -59,21 +67,6 @@ def _is_choice(action: Any) -> bool:
         numbers = np.asarray(action)
         return bool(numbers.dtype.kind in "iu" or (numbers.min() >= 0 and abs(numbers.sum() - 1) < 1e-5))
     return False
-
-
-def _wrong_kind(agent: Any) -> str | None:
-    """If the callable is of a kind that seldom maps an observation to an action, say what to pass in its place."""
-    libraries = {kind.__module__.partition(".")[0] for kind in type(agent).__mro__}
-    if "tianshou" in libraries:
-        return (
-            "A Tianshou policy takes a Batch. Pass a function: lambda observation: policy.compute_action(observation)"
-        )
-    if "torch" in libraries:
-        return (
-            "A torch module maps tensors to tensors. Pass a function that returns an action, such as: "
-            "lambda observation: int(module(torch.as_tensor(observation, dtype=torch.float32)).argmax())"
-        )
-    return None
 
 
 class Caller:
@@ -131,7 +124,8 @@ class Caller:
 
     def _first_call(self, agent: Any, takes_floats: bool, observation: Any, **options: Any) -> Any:
         """Call a function for the first time, and explain the usual mistakes if it returns no action."""
-        advice = _wrong_kind(agent)
+        libraries = {kind.__module__.partition(".")[0] for kind in type(agent).__mro__}
+        advice = next((text for library, text in _WRONG_KINDS.items() if library in libraries), None)
         try:
             action = agent(observation, **options)
         except Exception as error:
