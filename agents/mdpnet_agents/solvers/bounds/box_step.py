@@ -5,7 +5,6 @@ the oracle can start from its last answer, and each call is only as accurate as 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
@@ -16,11 +15,6 @@ MAX_CALLS = 400
 _NEAR = 0.03  # The search ends when little can be gained by changing each price by this share.
 
 
-class Priced(NamedTuple):
-    bound: float
-    prices: Floats  # Those that prove it.
-
-
 def ascend(
     oracle: Callable[[Floats, float], tuple[Floats, float]],
     start: Floats,
@@ -28,8 +22,8 @@ def ascend(
     radius: float,
     tolerance: Callable[[float], float],
     finished: Callable[[float], bool],
-) -> Priced:
-    """Maximise a Lagrangian bound over prices of at least 0.
+) -> tuple[float, Floats]:
+    """Maximise a Lagrangian bound over prices of at least 0. Return it, and the prices that prove it.
 
     Args:
         oracle: From prices and the error allowed, a policy's averages (the penalty, then each cost) and a bound.
@@ -40,29 +34,28 @@ def ascend(
         finished: Whether to stop at this bound, asked after each call.
     """
     column, bound = oracle(start, 30 * tolerance(0.0))
-    best, centre, columns = Priced(bound, start), start, [column]
+    best, proof, centre, table = bound, start, start, np.array([column])
     for _ in range(MAX_CALLS):
-        if finished(best.bound):
+        if finished(best):
             break
-        table, enough = np.array(columns), tolerance(best.bound)
-        here = _model(table, centre)
+        here, enough = _model(table, centre), tolerance(best)
         trial = _best_in_box(table, centre, radius * (centre + floors))
         promised = _model(table, trial) - here
         if promised <= enough * min(radius / _NEAR, 1.0):
-            if here - best.bound <= enough:
+            if here - best <= enough:
                 break
             trial, promised = centre, 0.0  # The planes lead nowhere else, so prove what they say here.
         column, bound = oracle(trial, max(0.3 * promised, 0.5 * enough))
-        columns.append(column)
-        best = max(best, Priced(bound, trial), key=lambda one: one.bound)
-        table = np.array(columns)
+        if bound > best:
+            best, proof = bound, trial
+        table = np.vstack([table, column])
         gained = _model(table, trial) - _model(table, centre)
         if gained > 0.1 * promised:
             reached = (np.abs(trial - centre) >= 0.99 * radius * (centre + floors)).any()
             centre, radius = trial, min(radius * (1.6 if reached and gained > 0.5 * promised else 1.0), 1.0)
         elif gained < 0:
             radius = max(0.7 * radius, 1e-4)
-    return best
+    return best, proof
 
 
 def _model(table: Floats, prices: Floats) -> float:

@@ -46,7 +46,7 @@ def cached(key: object, compute: Callable[[], Any]) -> Any:
     path = Path(root, "bounds", _checksum(json.dumps([_version(), key]))[:32])
     if (text := _known.get(path) or _read(path)) is None:
         text = json.dumps(compute())
-        with contextlib.suppress(OSError, InputError):
+        with contextlib.suppress(InputError):
             write_atomically(path, f"{_checksum(path.name + text)}\n{text}".encode())
     if len(_known) >= _KEPT:
         _known.clear()

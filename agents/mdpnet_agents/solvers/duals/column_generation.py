@@ -55,15 +55,15 @@ class Search:
         """The size of each row so far. Rows are solved in these units, so that a huge one cannot drown the rest."""
         return np.where(self._largest > 1e-12, self._largest, 1.0)
 
-    def least_worst_cost(self, start: Floats, progress: Progress | None = None) -> Bracket:
+    def least_worst_cost(self, start: Floats, progress: Progress) -> Bracket:
         """Minimise the largest cost. Prices sum to 1, as `start` must."""
         return self._minimise(0.0, start, 0.0, progress)
 
-    def least_penalty(self, start: Floats, allowed: float = 0.0, progress: Progress | None = None) -> Bracket:
+    def least_penalty(self, start: Floats, allowed: float, progress: Progress) -> Bracket:
         """Minimise the penalty with no cost above `allowed`, which some mix of the columns must meet already."""
         return self._minimise(1.0, start, allowed, progress)
 
-    def _minimise(self, V: float, start: Floats, allowed: float, progress: Progress | None) -> Bracket:
+    def _minimise(self, V: float, start: Floats, allowed: float, progress: Progress) -> Bracket:
         """`progress` is told the share of the gap's digits that are settled."""
         lower, best = self._price(V, start) - allowed * start.sum(), start
         self._fitted = self._slacks = np.zeros(0)
@@ -75,17 +75,16 @@ class Search:
             narrowest = min(narrowest, upper - lower)
             if upper - lower <= self._gap * scale or stalled > _PATIENCE:
                 break
-            trial: Floats | None = prices
             for _ in range(1 + len(prices) // 2):
-                if trial is None:
-                    break
-                for point in [best + share * (trial - best) for share in (1.0, 0.3, 0.05)]:
+                for point in [best + share * (prices - best) for share in (1.0, 0.3, 0.05)]:
                     if (bound := self._price(V, point) - allowed * point.sum()) > lower:
                         lower, best = bound, point
-                trial = self._aim(V, lower, allowed)
+                aimed = self._aim(V, lower, allowed)
                 settled = max(settled, math.log(max((upper - lower) / scale, self._gap), self._gap))
-                if progress:
-                    progress(settled)
+                progress(settled)
+                if aimed is None:
+                    break
+                prices = aimed
         return Bracket(upper, float(lower), best, scale)
 
     def _price(self, V: float, prices: Floats) -> float:
