@@ -22,7 +22,6 @@ def frontier(
         typer.Argument(
             metavar="[AGENT]...",
             help="As for compare. An agent makes a curve unless its V, stability_backlog or threshold is set.",
-            show_default=False,
         ),
     ] = None,
     network: options.Network = "paper",
@@ -92,7 +91,7 @@ def leaderboard(
     )
 )
 def watch(
-    agent: Annotated[str, typer.Argument(metavar="AGENT", help="As in mdpnet compare.", show_default=False)],
+    agent: Annotated[str, typer.Argument(metavar="AGENT", help="As in mdpnet compare.")],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="A .gif to write.  [default: a window]")] = None,
     network: options.Network = "paper",
     V: options.Weight = options.DEFAULT_V,

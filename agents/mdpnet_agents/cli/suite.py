@@ -28,7 +28,6 @@ def suite(
             metavar="[AGENT]...",
             help="As for compare; a quoted path with {task} and a glob over training seeds; module:function, for a "
             "function of the task; or the --out of a finished run.  [default: index]",
-            show_default=False,
         ),
     ] = None,
     tracks: Annotated[
@@ -63,10 +62,10 @@ def suite(
 
     if (network is None) != (budget is None):
         raise InputError("--network and --budget make a task together. Give both, or neither for the suite's tasks.")
-    if network is not None and (tracks is not None or tasks is not None):
-        raise InputError("--network takes the place of the suite's tasks. Leave out --tracks and --tasks.")
     own = None
     if network is not None and budget is not None:
+        if tracks is not None or tasks is not None:
+            raise InputError("--network takes the place of the suite's tasks. Leave out --tracks and --tasks.")
         with options.progress_bar("Solving") as progress:
             own = make_task(network, budget, progress=progress)
     with options.progress_bar("Scoring") as progress, contextlib.redirect_stdout(sys.stderr):

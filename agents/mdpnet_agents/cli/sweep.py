@@ -19,8 +19,8 @@ app = typer.Typer()
     )
 )
 def sweep(
-    study: Annotated[Path, typer.Argument(metavar="STUDY", help="A TOML or JSON study file.", show_default=False)],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.", show_default=False)],
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="A TOML or JSON study file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     workers: Annotated[
         int | None, typer.Option(help="Local processes; 1 runs the jobs in this one.  [default: one a core]")
     ] = None,
@@ -47,7 +47,7 @@ def sweep(
 
 @app.command(epilog=options.examples("report runs/study", "report runs/study --out paper/tables"))
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a sweep.", show_default=False)],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a sweep.")],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The folder to write to.  [default: the sweep's]")
     ] = None,
