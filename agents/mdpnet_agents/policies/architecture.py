@@ -57,7 +57,7 @@ class Architecture:
         own_output[scored[:, 1:]] = 0
         direct = np.setdiff1d(np.arange(len(table.columns)), queues)
         made = cls(width, depth, embedding, direct, queues.reshape(-1, 4), np.cumsum(own_output) - 1, scored, memory)
-        check_size(made.layers("actor") | made.layers("input") | made.layers("recall"))
+        check_size(made.layers("actor", "input", "recall"))
         return made
 
     @property
@@ -68,8 +68,8 @@ class Architecture:
     def outputs(self) -> int:
         return int(self.heads[-1]) + 1
 
-    def layers(self, part: str) -> dict[str, tuple[int, int]]:
-        """The shapes of a part's linear layers. `"input"` and `"recall"` feed the GRU's three gates."""
+    def layers(self, *parts: str) -> dict[str, tuple[int, int]]:
+        """The shapes of these parts' linear layers. `"input"` and `"recall"` feed the GRU's three gates."""
         body = [self.inputs + self.memory, *[self.width] * self.depth]
         widths = {
             "actor": [*body, self.outputs],
@@ -78,7 +78,7 @@ class Architecture:
             "input": [self.inputs, 3 * self.memory] if self.memory else [],
             "recall": [self.memory, 3 * self.memory] if self.memory else [],
         }
-        return layer_shapes(part, widths[part])
+        return {name: shape for part in parts for name, shape in layer_shapes(part, widths[part]).items()}
 
 
 def check_size(layers: dict[str, tuple[int, int]]) -> None:

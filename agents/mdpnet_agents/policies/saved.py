@@ -3,9 +3,8 @@
 import functools
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
@@ -104,22 +103,17 @@ class Design:
         if learner.portable:
             check_size(layers := index_shapes(self.metadata.width, self.metadata.depth))
         else:
-            parts = [
-                "queue",
-                "input",
-                "recall",
-                "actor",
-                *([] if learner.value_based or learner.priced else ["critic"]),
-            ]
-            layers = {name: shape for part in parts for name, shape in self.architecture.layers(part).items()}
-            shapes |= {"prices": (len(self.config.dynamics.cost_names),)} if learner.priced else {}
+            layers = self.architecture.layers("queue", "input", "recall", "actor")
+            if learner.priced:
+                shapes["prices"] = (len(self.config.dynamics.cost_names),)
+            elif not learner.value_based:
+                layers |= self.architecture.layers("critic")
         for name, shape in layers.items():
             shapes[f"{name}.weight"], shapes[f"{name}.bias"] = shape, shape[:1]
         return shapes
 
 
-@dataclass(frozen=True, eq=False)
-class SavedPolicy:
+class SavedPolicy(NamedTuple):
     """A trained policy as plain data."""
 
     design: Design

@@ -5,6 +5,7 @@ One that was trained for a V is in `weights/PRESET/ALGORITHM`. One that was trai
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 
@@ -73,7 +74,7 @@ def builder(algorithm: str) -> Callable[..., BuiltInAgent]:
     """Return the function that builds a shipped agent, with the summary and options that `mdpnet list` shows."""
     learner = LEARNERS[algorithm]
 
-    def priced(
+    def build(
         setting: Setting, *, stability_backlog: float | None = None, training_seed: int = 0, seed: int = 0
     ) -> BuiltInAgent:
         budget = None if stability_backlog is None else checks.real("stability_backlog", stability_backlog, 0.01, 1e9)
@@ -82,16 +83,8 @@ def builder(algorithm: str) -> Callable[..., BuiltInAgent]:
         label = f"The shipped {algorithm} of {place}"
         return agent_from(folder, label, setting, seed, budget if learner.portable else None)
 
-    def portable(setting: Setting, *, stability_backlog: float | None = None, training_seed: int = 0) -> BuiltInAgent:
-        return priced(setting, stability_backlog=stability_backlog, training_seed=training_seed)
-
-    def sampling(setting: Setting, *, seed: int = 0) -> BuiltInAgent:
-        return priced(setting, seed=seed)
-
-    def greedy(setting: Setting) -> BuiltInAgent:
-        return priced(setting)
-
-    kinds = (greedy, portable) if learner.value_based else (sampling, priced)
-    build: Callable[..., BuiltInAgent] = kinds[learner.priced]
+    offered = {"stability_backlog": learner.priced, "training_seed": learner.priced, "seed": not learner.value_based}
+    options = [one for one in inspect.signature(build).parameters.values() if offered.get(one.name, True)]
+    vars(build)["__signature__"] = inspect.Signature(options)
     build.__doc__ = learner.settings.__doc__
     return build

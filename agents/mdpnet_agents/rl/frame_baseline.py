@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 from mdpnet_env.utils.arrays import Floats
 from mdpnet_env.wrappers.base import BaseVectorWrapper
@@ -20,9 +19,7 @@ class FrameBaseline(BaseVectorWrapper):
       value does not jump to 0 at a random slot. The renewal empties z whatever is done.
     """
 
-    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
-        super().__init__(env)
-        self._baseline: Floats = np.zeros(self.num_envs)
+    _baseline: Floats  # Of the slot that the agent is about to play.
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observations, infos = self.env.reset(seed=seed, options=options)

@@ -66,10 +66,8 @@ def _play(agent: LearnedState, run: Run, log: Array) -> None:
         for index in range(len(rows)):
             row, queue = rows[index], agent.queues[index]
             index_rule.describe(agent, observation, index, row)
-            row[SERVED], row[RIVAL] = (
-                slot.served(rules, action, index),
-                min(queue["rival"] / queue["worth"], MOST_RIVAL),
-            )
+            row[SERVED] = slot.served(rules, action, index)
+            row[RIVAL] = min(queue["rival"] / queue["worth"], MOST_RIVAL)
             row[MAY_SERVE] = slot.can_transmit(rules, observation, index)
             row[MAY_ADMIT] = index_rule.may_admit(agent, observation, index)
             row[REWARD] = -queue["holding"] * slot.waiting(rules, observation, index)

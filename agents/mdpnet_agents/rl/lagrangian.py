@@ -123,17 +123,8 @@ class LagrangianTrainer(TorchTrainer):
         self._observations[:], self._state[:] = observations, states[-1].numpy()
         *tensors, drops, costs, arrivals = map(np.stack, zip(*played, strict=True))
         allowed, taken, chances = map(torch.from_numpy, tensors)
-        return Rollout(
-            allowed,
-            taken,
-            chances,
-            drops,
-            costs,
-            arrivals,
-            torch.stack(features),
-            torch.stack(states),
-            np.stack(backlogs),
-        )
+        through_the_end = torch.stack(features), torch.stack(states), np.stack(backlogs)
+        return Rollout(allowed, taken, chances, drops, costs, arrivals, *through_the_end)
 
     def _rewards(self, rollout: Rollout) -> Tensor:
         limits, excess = self._layout.limit_count, rollout.backlogs / self._share - 1
@@ -176,9 +167,8 @@ class LagrangianTrainer(TorchTrainer):
                 entropy = -(logs.exp() * logs).sum(dim=(2, 3)).mean()
                 error = (module.critic(inputs)[..., 0] - returns[:, runs]).square().mean()
                 error += (module.value_after(after[:, runs], states) - later_returns[:, runs]).square().mean()
-                self.descend(
-                    settings["vf_coef"] * error - torch.min(ratio * gain, clipped * gain).mean() - bonus * entropy
-                )
+                loss = settings["vf_coef"] * error - torch.min(ratio * gain, clipped * gain).mean() - bonus * entropy
+                self.descend(loss)
         return {"value_loss": error.item(), "entropy": entropy.item()}
 
     def _move_prices(self, rollout: Rollout) -> dict[str, float]:
@@ -186,14 +176,13 @@ class LagrangianTrainer(TorchTrainer):
         over = rollout.costs.mean(axis=(0, 1)) / self._sizes
         long = rollout.backlogs[1:].mean(axis=(0, 1)) / self._share - 1
         pace = max(1 - self.share_done, 0.2)
-        self._prices[:limits] += (
-            pace * settings["limit_step"] * (self._prices[:limits] + LIMIT_FLOOR) * np.clip(over + margin, -1, 1)
-        )
-        self._prices[limits:] += pace * settings["budget_step"] / self._share * np.clip(long + margin, -1, 1)
+        limit_prices, budget_prices = self._prices[:limits], self._prices[limits:]  # Views, which change in place.
+        limit_prices += pace * settings["limit_step"] * (limit_prices + LIMIT_FLOOR) * np.clip(over + margin, -1, 1)
+        budget_prices += pace * settings["budget_step"] / self._share * np.clip(long + margin, -1, 1)
         np.maximum(self._prices, 0.0, out=self._prices)
         means = {
-            "limit_price": self._prices[:limits],
-            "budget_price": self._prices[limits:],
+            "limit_price": limit_prices,
+            "budget_price": budget_prices,
             "limit_excess": over,
             "budget_excess": long,
             "drops": rollout.drops,

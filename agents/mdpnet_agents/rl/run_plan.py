@@ -45,10 +45,8 @@ def _view(learner: Learner, dynamics: NetworkDynamics, V: float, settings: Mappi
     if not learner.priced:
         return {"features": "bounded", "feature_scale": default_scale(V)}
     share = settings["stability_backlog"] / max(dynamics.layout.stability_count, 1)
-    return {
-        "features": "beliefs" if dynamics.hidden and settings["beliefs"] else "budgeted",
-        "feature_scale": 2 * share + 6,
-    }
+    features = "beliefs" if dynamics.hidden and settings["beliefs"] else "budgeted"
+    return {"features": features, "feature_scale": 2 * share + 6}
 
 
 def rollout_steps(settings: Mapping[str, Any]) -> int:
@@ -102,16 +100,13 @@ def plan(
         versions={},
     )
     design = Design(metadata)
-    features = FEATURES if learner.portable else len(design.table.columns)
     if learner.portable:
-        numbers, cure = 4 * features * MOST_DRAWN_QUEUES * settings["checkpoint_steps"], "checkpoint_steps"
+        numbers, cure = 4 * FEATURES * MOST_DRAWN_QUEUES * settings["checkpoint_steps"], "checkpoint_steps"
     elif "buffer_size" in settings:
-        numbers, cure = 2 * features * settings["buffer_size"], "buffer_size"
+        numbers, cure = 2 * len(design.table.columns) * settings["buffer_size"], "buffer_size"
     else:
-        numbers, cure = (
-            (features + metadata.memory + design.config.mask_size) * rollout_steps(settings),
-            "envs or n_steps",
-        )
+        per_step = len(design.table.columns) + metadata.memory + design.config.mask_size
+        numbers, cure = per_step * rollout_steps(settings), "envs or n_steps"
     if numbers > MAX_BUFFER_NUMBERS:
         raise TooLargeError(
             f"The buffer would hold {numbers:,} numbers; the limit is {MAX_BUFFER_NUMBERS:,}. Lower {cure}."

@@ -1,6 +1,5 @@
 """PPO and DQN from stable-baselines3, as trainers."""
 
-from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -58,12 +57,16 @@ class SB3Trainer(Trainer):
 
     def __init__(self, design: Design, dynamics: Dynamics | None = None, seed: int | None = None) -> None:
         super().__init__(design)
-        metadata, (usual, policy, extra) = design.metadata, self._classes()
+        metadata, masked = design.metadata, design.metadata.mask != "none"
+        usual: Any = DQN if self.learner.value_based else MaskablePPO if masked else PPO
         kind = self.learner.algorithm or usual
         if getattr(kind, "policy_aliases", {}).get("MlpPolicy") is not usual.policy_aliases["MlpPolicy"]:
             raise InputError(f"{kind.__name__} lacks the MlpPolicy of {usual.__name__}. Choose another `like`.")
         env = self._environment(dynamics or design.config.dynamics)
-        layers = {"net_arch": [metadata.width] * metadata.depth, "activation_fn": nn.ReLU, **extra}
+        layers = {"net_arch": [metadata.width] * metadata.depth, "activation_fn": nn.ReLU}
+        policy: Any = "MlpPolicy"
+        if metadata.embedding:
+            policy, layers["architecture"] = MaskableSharedPolicy if masked else SharedPolicy, design.architecture
         given = {"train_freq": 1} | self.settings  # DQN would skip steps of the vector environment.
         own = {key: given[key] for key in given.keys() & constructor_settings(kind)}
         kind = type(kind.__name__, (_OwnGenerators, kind), {})
@@ -74,10 +77,6 @@ class SB3Trainer(Trainer):
             self.model = kind(policy, env, policy_kwargs=layers, seed=seed, device="cpu", **own)
         self.model.generators = states
         self.module, self.optimizer = self.model.policy, self.model.policy.optimizer
-
-    @abstractmethod
-    def _classes(self) -> tuple[Any, Any, dict[str, Any]]:
-        """Return the model's class, its policy's class, and the policy's further arguments."""
 
     def _environment(self, dynamics: Dynamics) -> SB3VecEnv:
         metadata, settings = self.design.metadata, self.settings
@@ -131,11 +130,6 @@ class SB3Trainer(Trainer):
 class PPOTrainer(SB3Trainer):
     """PPO, or MaskablePPO if the design has a mask."""
 
-    def _classes(self) -> tuple[Any, Any, dict[str, Any]]:
-        masked, shape = self.design.metadata.mask != "none", self.design.architecture
-        kind, shared = (MaskablePPO, MaskableSharedPolicy) if masked else (PPO, SharedPolicy)
-        return (kind, shared, {"architecture": shape}) if shape.embedding else (kind, "MlpPolicy", {})
-
     def train_stage(self, steps: int, seed: int, progress: Progress) -> Mapping[str, float]:
         total, rollout = self.design.metadata.steps, rollout_steps(self.settings)
         ends = self.settings["ent_coef"], self.settings["final_ent_coef"]
@@ -167,9 +161,6 @@ class PPOTrainer(SB3Trainer):
 
 class DQNTrainer(SB3Trainer):
     """DQN, with an update after every step of the vector environment."""
-
-    def _classes(self) -> tuple[Any, Any, dict[str, Any]]:
-        return DQN, "MlpPolicy", {}
 
     def train_stage(self, steps: int, seed: int, progress: Progress) -> Mapping[str, float]:
         last, share = self.settings["exploration_final_eps"], self.settings["exploration_fraction"]

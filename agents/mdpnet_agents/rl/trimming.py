@@ -6,7 +6,6 @@ They act first where the policy was nearly indifferent. A short search, on train
 fewest drops among those that are inside every constraint by more than the noise of scoring.
 """
 
-import dataclasses
 import warnings
 
 import numpy as np
@@ -50,7 +49,7 @@ def biased(saved: SavedPolicy, biases: tuple[float, ...]) -> SavedPolicy:
     """Add the biases to the logits of dropping and of serving a delay queue."""
     name = f"actor.{saved.design.metadata.depth}.bias"
     moved = (saved.weights[name] + np.array(biases) @ _directions(saved.design)).astype(np.float32)
-    return dataclasses.replace(saved, weights={**saved.weights, name: moved})
+    return saved._replace(weights={**saved.weights, name: moved})
 
 
 def _trial(saved: SavedPolicy) -> tuple[float, Floats]:
