@@ -45,10 +45,9 @@ class Workers:
         future.set_result(perform(packed, self._scratch, progress))
         return future
 
-    def collect(self, future: Future[Any]) -> Reply | None:
+    def collect(self, future: Future[Reply | None]) -> Reply | None:
         """Return a finished job's reply, or None if its worker was lost and it may be tried again."""
-        reply: Reply | None = future.result()
-        return reply
+        return future.result()
 
     def close(self) -> None:
         """Stop at once, without waiting for jobs."""

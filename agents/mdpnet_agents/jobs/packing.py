@@ -31,17 +31,13 @@ MAX_AGENT_BYTES = 256 * 2**20
 _LIMIT = f"{MAX_AGENT_BYTES >> 20} MiB or {MAX_FILES:,} files"
 
 
-def _path(name: str, folder: Path) -> Path:
-    return folder / os.path.expanduser(name)
-
-
 def load_network(source: Any, folder: Path) -> Network:
     """Load a preset, a file or a table of keys. Paths start at the study's folder."""
     if isinstance(source, dict):
         return Network.load(_anchored(source, folder))
     if source in PRESETS:
         return Network.load(source)
-    if not os.path.exists(path := _path(str(source), folder)) and not path.suffix:
+    if not os.path.exists(path := folder / os.path.expanduser(str(source))) and not path.suffix:
         hint = checks.suggestion(source, PRESETS)
         raise MissingFileError(f"{checks.shown(source)} is no preset, and no file beside the study. {hint}")
     return Network.load(path)
@@ -130,7 +126,7 @@ def _zipped(path: Path, options: dict[str, Any], extra: dict[str, Path], folder:
     others = {}
     if isinstance(statistics := options.get("normalize"), str):
         options["normalize"] = f"{TRAINED}/statistics/normalize.pkl"
-        paths[options["normalize"]] = _path(statistics, folder)
+        paths[options["normalize"]] = folder / os.path.expanduser(statistics)
     elif statistics is not False:
         # Other .pkl files may be huge replay buffers, and the reader's warning needs only their names.
         others = {f"{TRAINED}/{one.name}": b"" for one in path.parent.glob("*.pkl")}

@@ -6,11 +6,13 @@ import os
 from typing import Any
 
 from mdpnet_agents.policies.saved import METADATA, read_metadata
+from mdpnet_agents.policies.shipped import TRAINING_SEEDS
+from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.contender import Contender, parameters_of
 from mdpnet_agents.registry.locate import expand, locate
+from mdpnet_agents.registry.names import spelled
 from mdpnet_agents.registry.resolve import imported
-from mdpnet_agents.suite.baselines import tuned
-from mdpnet_agents.tasks import Task
+from mdpnet_agents.tasks import Task, set_of
 from mdpnet_env.errors import InputError, MissingFileError
 
 
@@ -24,6 +26,22 @@ def takes_task(agent: Any) -> bool:
         return False
     parameters = list(parameters_of(agent).values())
     return bool(parameters) and (parameters[0].name == "task" or parameters[0].annotation in (Task, "Task"))
+
+
+def _tuned(name: str, task: Task) -> list[str]:
+    """Name a built-in agent's policies for the task: one for each shipped training seed, with its trade-off set.
+
+    What the name sets already is kept.
+    """
+    head, options = builtin.parse_name(name)
+    entry = builtin.AGENTS[head]
+    option = "stability_backlog" if "stability_backlog" in entry.options else entry.tradeoff
+    usual = task.budget if option == "stability_backlog" else None
+    value = set_of([task]).settings.get(head, {}).get(task.name, usual)
+    setting = {} if option is None or value is None else {option: value}
+    every_seed = "training_seed" in entry.options and "training_seed" not in options
+    seeds = [{"training_seed": seed} for seed in TRAINING_SEEDS] if every_seed else [{}]
+    return [f"{head}:{spelled(setting | seed | options, ',')}".removesuffix(":") for seed in seeds]
 
 
 def _budgeted(name: str | os.PathLike[str], task: Task) -> str | os.PathLike[str]:
@@ -76,7 +94,7 @@ def policies_for(agent: Any, task: Task) -> list[Any]:
     kind = kind_of(agent)
     if kind == "import":
         return policies_for(imported(*os.fspath(agent).split(":")), task)
-    return tuned(os.fspath(agent), task) if kind == "built-in" else _paths(agent, task)
+    return _tuned(os.fspath(agent), task) if kind == "built-in" else _paths(agent, task)
 
 
 def kind_of(name: str | os.PathLike[str]) -> str:

@@ -72,44 +72,43 @@ class _Entry:
             raise
         except (Exception, SystemExit) as error:  # The user's code may raise anything, for this task alone.
             self.errors.append(explain(error))
-        self.replies: dict[int, Mapping[str, Any]] = {}
+        self.replies: list[Mapping[str, Any]] = []
 
-    def play_here(self, index: int, workers: int | None, progress: Progress) -> None:
+    def play_here(self, policy: Any, workers: int | None, progress: Progress) -> None:
         evaluation = evaluation_of(self.task, self.deterministic)
         try:
             with generators.seeded(agent_seed(evaluation.seeds[0])):
-                self.replies[index] = play(self.policies[index], evaluation, workers, progress)
+                self.replies.append(play(policy, evaluation, workers, progress))
         except (Exception, SystemExit) as error:
             self.errors.append(explain(error))
 
     def played(self) -> Played:
         """A task counts only if all the policies played it, so that no training seed can be left out."""
-        replies = [self.replies[index] for index in sorted(self.replies)]
         reasons = [f"It failed: {error}" for error in self.errors]
-        reasons += [one["skipped"] for one in replies if "skipped" in one]
+        reasons += [one["skipped"] for one in self.replies if "skipped" in one]
         if skipped := self.skipped or next(iter(reasons), None):
             mistaken = "'numpy.ndarray' object has no attribute" in skipped
             return Played(skipped=f"{skipped} {_TASK_HINT}" if mistaken else skipped)
-        runs = [runs for one in replies for runs in one["runs"]]
-        return Played(runs, [note for one in replies for note in one["notes"]])
+        runs = [runs for one in self.replies for runs in one["runs"]]
+        return Played(runs, [note for one in self.replies for note in one["notes"]])
 
 
 def _play(
     entries: list[_Entry], folder: JobFolder, placement: Placement, progress: Progress, say: Callable[[str], None]
 ) -> tuple[int, list[TaskJob]]:
     """Fill in the entries' replies and errors. Returns how many policies were played, and the jobs reused."""
-    planned = [(entry, *one) for entry in entries for one in enumerate(entry.policies)]
-    packed = {policy.key: policy for _, _, policy in planned if isinstance(policy, TaskJob)}
-    done, total = len(packed), len(packed) + sum(not isinstance(policy, TaskJob) for _, _, policy in planned)
+    planned = [(entry, policy) for entry in entries for policy in entry.policies]
+    packed = {policy.key: policy for _, policy in planned if isinstance(policy, TaskJob)}
+    done, total = len(packed), len(packed) + sum(not isinstance(policy, TaskJob) for _, policy in planned)
     longest_first = sorted(packed.values(), key=lambda job: -job.task.seeds * len(job.task.leftover_prices))
     quiet = say if packed else lambda _: None
     outcome = run_jobs(longest_first, folder, placement, lambda share: progress(share * done / total), quiet)
-    for entry, index, policy in planned:
+    for entry, policy in planned:
         if not isinstance(policy, TaskJob):
-            entry.play_here(index, placement.workers, part_of(progress, done / total, (done + 1) / total))
+            entry.play_here(policy, placement.workers, part_of(progress, done / total, (done + 1) / total))
             done += 1
         elif policy.key in outcome.done:
-            reply = entry.replies[index] = dict(outcome.done[policy.key])
+            entry.replies.append(reply := dict(outcome.done[policy.key]))
             if "skipped" in reply and not policy.agent.built_in:
                 reply["skipped"] = f"{policy.given}: {reply['skipped']}"
         else:

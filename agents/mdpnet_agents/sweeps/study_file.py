@@ -18,9 +18,13 @@ MAX_NAME = 200
 PARAMETERS = ("load", "renewal_probability", "buffer", "servers", "max_backlog", "max_delay")
 
 
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
 def _values(value: Any, check: Callable[[Any], Any]) -> list[Any]:
     """One value or a list of them, as a list with no repeats."""
-    values = [check(one) for one in (value if isinstance(value, list) else [value])]
+    values = [check(one) for one in _listed(value)]
     if not values:
         raise InputError("the list is empty. Give one value at least.")
     if len(set(values)) < len(values):
@@ -48,11 +52,7 @@ def _option(value: Any) -> Any:
 
 def _entries(key: str) -> BeforeValidator:
     """A list in which a bare string stands for a table with just that key."""
-    return BeforeValidator(
-        lambda value: [
-            {key: one} if isinstance(one, str) else one for one in (value if isinstance(value, list) else [value])
-        ]
-    )
+    return BeforeValidator(lambda value: [{key: one} if isinstance(one, str) else one for one in _listed(value)])
 
 
 def _network(value: Any) -> Any:

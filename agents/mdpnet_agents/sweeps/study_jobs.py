@@ -16,6 +16,8 @@ from mdpnet_agents.policies.saved import METADATA, WEIGHTS
 from mdpnet_env.network import Network
 from mdpnet_env.network.spec import fingerprint
 
+REFERENCE_FACTS = ("optimum", "feasible", "notes", "bound", "bound_method")  # In the result of every run.
+
 
 @dataclass(frozen=True, eq=False)
 class HashedNetwork:
@@ -94,6 +96,5 @@ class RunJob:
                 policy = agent.load(evaluation.problem, self.V)
             with agent.seeded(self.seed):
                 metrics, _ = evaluation.play([[policy]], workers=1)[0][0][0]
-        names = ("optimum", "feasible", "notes", "bound", "bound_method")
-        facts = {name: getattr(evaluation.reference, name) for name in names}
+        facts = {name: getattr(evaluation.reference, name) for name in REFERENCE_FACTS}
         return Reply(jsonable({"figures": metrics, "warnings": warned, **facts}))

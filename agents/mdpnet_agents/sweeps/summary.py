@@ -17,7 +17,7 @@ from mdpnet_agents.jobs.packed import definition
 from mdpnet_agents.jobs.store import read_checked
 from mdpnet_agents.jobs.versions import version_of
 from mdpnet_agents.sweeps.grid import StudyGrid, StudyRow, StudyTable
-from mdpnet_agents.sweeps.study_jobs import TrainingJob
+from mdpnet_agents.sweeps.study_jobs import REFERENCE_FACTS, TrainingJob
 from mdpnet_agents.utils import tables
 from mdpnet_env.errors import InputError, MissingFileError
 
@@ -161,18 +161,15 @@ def _saved_row(row: StudyRow, table: StudyTable, done: Mapping[str, Any], errors
 
 def _saved_table(table: StudyTable, done: Mapping[str, Any], errors: Mapping[str, str]) -> SavedTable:
     keys = (run.key for row in table.rows for policy in row.policies for run in table.runs(policy))
-    first: dict[str, Any] = next((done[key] for key in keys if key in done), {})
+    first: dict[str, Any] = next((done[key] for key in keys if key in done), {"notes": []})
+    facts: dict[str, Any] = {name: first.get(name) for name in REFERENCE_FACTS}
     return SavedTable(
         label=table.variant.label,
         network=table.variant.name,
         parameters=table.variant.parameters,
         V=table.V,
-        optimum=first.get("optimum"),
-        feasible=first.get("feasible"),
-        notes=first.get("notes", []),
-        bound=first.get("bound"),
-        bound_method=first.get("bound_method"),
         rows=[_saved_row(row, table, done, errors) for row in table.rows],
+        **facts,
     )
 
 
@@ -183,9 +180,7 @@ def summarise(grid: StudyGrid, done: Mapping[str, Any], errors: Mapping[str, str
     return Summary(
         title=grid.title,
         baseline=grid.baseline,
-        slots=grid.study.slots,
-        seeds=list(grid.study.seeds),
-        deterministic=grid.study.deterministic,
+        **grid.study.model_dump(include={"slots", "seeds", "deterministic"}),
         software={"mdpnet": version_of("mdpnet"), **used},
         networks={label: definition(variant.hashed.network) for label, variant in variants.items()},
         tables=[_saved_table(table, done, errors) for table in grid.tables],

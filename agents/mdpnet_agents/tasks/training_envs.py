@@ -25,11 +25,8 @@ def _unreserved(seed: Any) -> Any:
 
 def similar(network: Network, seed: int) -> Network:
     """Another draw of an unseen network's size. Those of the suite were drawn with reserved seeds."""
-    sizes: dict[str, Any] = {
-        "delay_queues": len(network.delay_queues),
-        "stability_queues": len(network.stability_queues),
-    }
-    return random_network(seed, **sizes, servers=network.servers, hidden=network.channel_state == "hidden")
+    delay, stable, hidden = len(network.delay_queues), len(network.stability_queues), network.channel_state == "hidden"
+    return random_network(seed, delay_queues=delay, stability_queues=stable, servers=network.servers, hidden=hidden)
 
 
 class _Draws:
