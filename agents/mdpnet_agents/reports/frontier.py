@@ -62,9 +62,8 @@ class Frontier:
         """Return the greatest lower bound that is known at each mean ΣQ. It needs `bound`."""
         lines = [np.full(len(backlogs), self.bound)]
         for budget, value, price, _ in self.budgets:
-            lines.append(
-                value - price * (backlogs - budget) if value < math.inf else np.where(backlogs <= budget, value, 0)
-            )
+            line = value - price * (backlogs - budget) if value < math.inf else np.where(backlogs <= budget, value, 0)
+            lines.append(line)
         return np.asarray(np.max(lines, axis=0))
 
     def _against_bound(self, row: Result) -> tuple[float, float] | tuple[None, None]:
@@ -106,9 +105,8 @@ class Frontier:
         for row in rows:
             adjusted = tables.with_interval(row.adjusted_penalty, row.ci95["adjusted_penalty"], ".4f")
             against = [tables.with_interval(value, None, ".4f") for value in self._against_bound(row)]
-            cells.append(
-                [printable(row.agent), row.marked_verdict, f"{row.stability_backlog:,.1f}", adjusted, *against]
-            )
+            backlog = f"{row.stability_backlog:,.1f}"
+            cells.append([printable(row.agent), row.marked_verdict, backlog, adjusted, *against])
         for label, bounds in (("limit", self.pooled), ("bound", self.budgets)):
             for budget, value, _, method in bounds:
                 shown = f"{value:.5f}" if value < math.inf else "unreachable"
@@ -137,28 +135,25 @@ def _budget_bounds(problem: Problem, bound: float, count: int, progress: Progres
     return sorted(unreachable + found)
 
 
-def _settings(name: str, evaluation: Evaluation) -> list[str]:
-    """Name the agent at each value of its trade-off parameter. If it has none, or that is set, there is one name."""
-    if not builtin.is_built_in(name):
-        return [name]
-    head, options = builtin.parse_name(name)
+def _curve(name: str, policies: list[str], evaluation: Evaluation) -> dict[str, list[str]]:
+    """Return the policies at each value of a row's trade-off parameter, by the point's label.
+
+    Several policies make one point, and so does an agent that has no such parameter or that sets it.
+    """
+    if len(policies) != 1 or not builtin.is_built_in(agent := policies[0]):
+        return {name: policies}
+    head, options = builtin.parse_name(agent)
     tradeoff, dynamics = builtin.AGENTS[head].tradeoff, evaluation.problem.dynamics
     values: Any = {
         "V": _WEIGHTS,
         "stability_backlog": [share * default_backlog(evaluation.problem) for share in _SHARES],
         "threshold": range(1, int(min(dynamics.high[dynamics.layout.state].max(initial=1), 4)) + 1),
-    }.get(tradeoff or "")
-    if values is None or tradeoff in options:
-        return [name]
-    return [f"{name if options else head}{',' if options else ':'}{tradeoff}={value:g}" for value in values]
-
-
-def _curve(name: str, policies: list[str], evaluation: Evaluation) -> dict[str, list[str]]:
-    """Return the policies at each point of a row's curve, by the point's label. Several policies make one point."""
-    settings = _settings(policies[0], evaluation) if len(policies) == 1 else []
-    if len(settings) < 2:
+    }.get(tradeoff or "", ())
+    if len(values) < 2 or tradeoff in options:
         return {name: policies}
-    return {one if [name] == policies else f"{name}={one}": [one] for one in settings}
+    stem = f"{agent}," if options else f"{head}:"
+    points = (f"{stem}{tradeoff}={value:g}" for value in values)
+    return {one if name == agent else f"{name}={one}": [one] for one in points}
 
 
 def trace(
@@ -177,9 +172,7 @@ def trace(
         main = [name for name in suitable if name in _CURVES or builtin.AGENTS[name].trained]
         agents, notes = {name: [name] for name in main}, notes + left_out
     series = {name: _curve(name, policies, evaluation) for name, policies in agents.items()}
-    rows = {
-        label: policies_of(one, problem, evaluation.V) for points in series.values() for label, one in points.items()
-    }
+    rows = {label: policies_of(one, problem, evaluation.V) for own in series.values() for label, one in own.items()}
     scored = dict(zip(rows, evaluation.score(rows, workers, part_of(progress, 0, 0.7)), strict=True))
     results = {name: [scored[label] for label in points] for name, points in series.items()}
     curve, pooled = [], []

@@ -54,14 +54,8 @@ def page(slots: int, seeds: int, workers: int | None, progress: Progress) -> str
         # The short-queue setting aims a tenth under the smallest budget.
         variants = [f"anchored:stability_backlog={0.9 * BUDGETS[0] * queues:g}", "anchored:learn=true"]
         variants += [f"{name}:V={V}" for name in ("ssp", "ssp-exact") for V in (10, 1000)]
-        comparison = compare(
-            builtin.default_names(problem, DEFAULT_V) + variants,
-            problem,
-            slots=slots,
-            seeds=seeds,
-            baseline="anchored",
-            workers=workers,
-            progress=part_of(progress, done / len(CLASSIC_PRESETS), (done + 1) / len(CLASSIC_PRESETS)),
-        )
-        sections.append(_section(preset, comparison, queues))
+        agents = builtin.default_names(problem, DEFAULT_V) + variants
+        part = part_of(progress, done / len(CLASSIC_PRESETS), (done + 1) / len(CLASSIC_PRESETS))
+        table = compare(agents, problem, slots=slots, seeds=seeds, baseline="anchored", workers=workers, progress=part)
+        sections.append(_section(preset, table, queues))
     return "\n".join(sections)

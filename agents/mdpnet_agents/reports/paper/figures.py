@@ -49,8 +49,8 @@ def _trace(problem: Problem, V: int) -> dict[str, Floats]:
     return dict(zip(names, np.array(rows).T, strict=True))
 
 
-def _reference_line(axes: Any, value: float, label: str, style: str = ":") -> None:
-    axes.axhline(value, color="black", linestyle=style, linewidth=1, label=label)
+def _reference_line(axes: Any, value: float, label: str) -> None:
+    axes.axhline(value, color="black", linestyle=":", linewidth=1, label=label)
 
 
 def _draw_trace(trace: Mapping[str, Floats], V: int, optimum: float, limit: float) -> Any:
@@ -119,9 +119,8 @@ def _summary(rows: Mapping[tuple[str, int], Result], optimum: float, slots: int)
     cells = [["V", "figure", "the paper", *_AGENTS]]
     for V, name, printed in PRINTED:
         ours = [_metric(rows[agent, V], name) for agent in _AGENTS]
-        cells.append(
-            [f"{V:,}", _NAMES[name], f"{printed:.3f}", *(f"{mean:.3f} ±{high - mean:.3f}" for mean, _, high in ours)]
-        )
+        means = [f"{mean:.3f} ±{high - mean:.3f}" for mean, _, high in ours]
+        cells.append([f"{V:,}", _NAMES[name], f"{printed:.3f}", *means])
     exact = rows["ssp-exact", LARGEST_WEIGHT]
     why = (
         f"The optimum is {optimum:.4f} drops a slot. One packet arrives per slot on average, and some channel is ON "

@@ -1,5 +1,6 @@
 """`mdpnet report`: a sweep as one HTML page that needs no other file, and its tables as Markdown and LaTeX."""
 
+import functools
 import itertools
 import json
 from pathlib import Path
@@ -14,6 +15,7 @@ from mdpnet_agents.utils.files import write_output
 
 MAX_PLOTS = 40  # Of each kind. One takes about a third of a second.
 MAX_PAIRED = 10  # With more rows than this, differences are taken from the baseline only.
+_json = functools.partial(json.dumps, ensure_ascii=False)
 
 
 def _difference(row: Result, other: Result) -> dict[str, str] | None:
@@ -45,10 +47,6 @@ def _agents(summary: Summary) -> dict[str, list[str]]:
         for row in table.rows:
             found.setdefault(row.agent, {}).update({_json(policy.settings): None for policy in row.policies})
     return {agent: list(settings) for agent, settings in found.items()}
-
-
-def _json(data: Any) -> str:
-    return json.dumps(data, ensure_ascii=False)
 
 
 def _page(summary: Summary, ranked: plots.Ranked) -> str:
