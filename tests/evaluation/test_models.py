@@ -15,7 +15,7 @@ from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from mdpnet_agents import Contender, evaluate, record
-from mdpnet_agents.jobs.packing import load_policy
+from mdpnet_agents.jobs.packing import pack_agent
 from mdpnet_agents.registry.resolve import one_policy
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite import get_task, list_tasks
@@ -135,7 +135,7 @@ def test_wrappers_and_their_statistics_can_follow_a_files_name(tmp_path):
     assert scored(name) == expected and scored("model.zip:wrappers=my_wrappers:listed") == expected
     (runs,) = in_the_suite(name)["runs"]
     assert np.array([runs["penalty"], runs["stability_backlog"]]) == expected
-    packed = load_policy(name, {}, ["statistics.bin"], tmp_path)
+    packed = pack_agent(name, {}, ["statistics.bin"], tmp_path)
     Path("my_wrappers.py").unlink()
     with packed.unpacked(None):
         assert scored(packed.name) == expected

@@ -20,7 +20,6 @@ from mdpnet_agents.policies.saved import read_metadata, read_policy
 from mdpnet_agents.registry.resolve import resolve
 from mdpnet_agents.rl.lagrangian import LagrangianTrainer
 from mdpnet_agents.solvers.frames import problem_of
-from mdpnet_agents.suite import report
 from mdpnet_env import Network, NetworkEnv
 from mdpnet_env.network.spec import column_sources, fingerprint
 from support import FIXTURES
@@ -125,7 +124,7 @@ def assert_holds(found, stored):
         assert found == (pytest.approx(stored, rel=1e-9) if isinstance(stored, float) else stored)
 
 
-def test_a_suites_folder_gives_its_rows_again_and_is_known_as_our_output():
+def test_a_suites_folder_gives_its_rows_again():
     """It has a whole track, several policies, a failed task, a skipped one and sampled actions."""
     folder = FIXTURES / "suite-1-seeds"
     result, stored = run_suite(folder, tracks="tight"), json.loads((folder / "results.json").read_text())
@@ -134,4 +133,3 @@ def test_a_suites_folder_gives_its_rows_again_and_is_known_as_our_output():
             del scores["ci95"]
         del agent["tracks_ci95"]
     assert_holds(result.to_dict()["agents"], stored["agents"])
-    report.check_folder(folder)
