@@ -16,6 +16,7 @@ from mdpnet_agents.policies.saved import METADATA, WEIGHTS
 from mdpnet_env.network import Network
 from mdpnet_env.network.spec import fingerprint
 
+JOB_FORMAT = 1  # The runs in saved folders have it in their keys.
 REFERENCE_FACTS = ("optimum", "feasible", "notes", "bound", "bound_method")  # In the result of every run.
 
 
@@ -76,7 +77,7 @@ class RunJob:
     @functools.cached_property
     def key(self) -> str:
         facts = [self.hashed.digest, self.policy.key, self.V, self.slots, self.seed, self.deterministic]
-        return digest_of(facts)[:32]
+        return digest_of([JOB_FORMAT, *facts])[:32]
 
     @property
     def needs_own_process(self) -> bool:
