@@ -29,6 +29,7 @@ MAX_ELIMINATION = 3e8  # States × bandwidth², up to which a sparse factoring m
 MAX_STEPS = 60
 MAX_ITERATIONS = 1500
 LEAST_LEAK = 1e-11
+MAX_VALUE = 1e8  # Relative values grow past this where a policy has several closed classes, and drown the next solve.
 MAX_IMBALANCE = 0.02  # The most mass that a slot may move in a law that ends a solve. Here the law only steers.
 
 
@@ -68,10 +69,13 @@ class JointSolver:
         Returns:
             Estimates of the policy's averages, and a lower bound on the weighted average of any policy.
         """
-        bound = -math.inf
+        bound = proved = -math.inf
+        if np.abs(self.values).max() > MAX_VALUE * weights.sum():
+            self.values[:] = 0.0
         for step in range(MAX_STEPS):
             gains = self._improve(weights)
             bound = max(bound, float(gains.min()))
+            proved = max(proved, float(gains.min() - np.finfo(float).eps * np.abs(self.values).max()))
             last = step == MAX_STEPS - 1 or self.work >= work
             if last or self._shares @ gains - bound <= tolerance:
                 averages = self._evaluate(gains, tolerance)
@@ -82,7 +86,7 @@ class JointSolver:
             excess = gains - self._shares @ gains
             self.values += self._resolve(excess, leak, max(0.1 * tolerance, 0.01 * gap))
             self.values -= self.values[0]
-        return averages, bound
+        return averages, proved
 
     def relative_values(self, weights: Floats, tolerance: float) -> Floats:
         """The relative values of any weighted cost under the present policy, over about a thousand slots."""
