@@ -9,6 +9,7 @@ import sys
 import tempfile
 
 import numba
+import pytest
 from hypothesis import HealthCheck, settings
 
 from support.commands import mdpnet  # noqa: F401 (a fixture)
@@ -35,6 +36,18 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def own_registrations(monkeypatch):
+    """Forget the agents and learners that the test registers."""
+    from mdpnet_agents.registry import registered
+
+    monkeypatch.setattr(registered, "_TAKEN", {})
+    before = set(registered.AGENTS)
+    yield
+    for name in set(registered.AGENTS) - before:
+        del (registered.LEARNERS if name in registered.LEARNERS else registered.UNTRAINED)[name]
 
 
 def pytest_collection_finish():

@@ -103,9 +103,9 @@ def test_scores_are_refused_in_favour_of_multi_actions():
 
 def test_a_general_mdp_is_sent_to_the_agents_and_solvers_that_take_it(monkeypatch):
     ring = MDP(states=9, events=[1], actions=2, renewal_probability=0.1, transition=lambda state, event, action: (state + action) % 9, penalty=lambda state, *_: state)  # fmt: skip # noqa: E501
-    with pytest.raises(InputError, match="use one of") as caught:
+    with pytest.raises(InputError, match=r"general MDP\. Use ") as caught:
         make_agent("anchored", ring)
-    for name in str(caught.value).rstrip(".").partition("use one of ")[2].split(", "):
+    for name in str(caught.value).rstrip(".").partition("Use ")[2].split(", "):
         use(name, ring, 2)
     monkeypatch.setattr(problem, "MAX_ELIMINATION", 10)
     with pytest.raises(TooLargeError, match="Use ssp or value_iteration"):

@@ -12,7 +12,7 @@ from distributed import LocalCluster
 
 from mdpnet_agents import Contender, compare, evaluate, make_agent, register_agent, register_learner, rl, run_suite
 from mdpnet_agents.policies.learners import LEARNERS
-from mdpnet_agents.registry import builtin, registered
+from mdpnet_agents.registry import builtin
 from mdpnet_agents.suite import get_task, make_task
 from mdpnet_agents.suite.task_jobs import Planner
 from mdpnet_agents.sweeps.grid import read_grid
@@ -47,16 +47,12 @@ def write_study(**keys):
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, own_registrations):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(registered, "_TAKEN", {})
     Path("plugin.py").write_text(PLUGIN)
     Path("plugin_helper.py").write_text("USUAL = 2")
-    before = set(builtin.AGENTS)
     yield
-    for name in set(builtin.AGENTS) - before:
-        del (LEARNERS if name in LEARNERS else builtin.UNTRAINED)[name]
     for name in ("plugin", "plugin_helper"):
         sys.modules.pop(name, None)
 

@@ -171,7 +171,7 @@ def test_reproduce(mdpnet, tmp_path):
     table = mdpnet("reproduce --out figures --slots 2000")
     stems = ("trace-V0", "trace-V100", "drops", "backlog")
     names = {f"{stem}.{kind}" for stem in stems for kind in ("png", "pdf", "csv")}
-    assert {path.name for path in (tmp_path / "figures").iterdir()} == names | {"numbers.md"}
+    assert {path.name for path in (tmp_path / "figures").iterdir()} == names | {"numbers.md", ".mdpnet-outputs"}
     assert all(text in table for text in ("0.096", "0.956", "1.499", "Why 0.057 lies below the optimum"))
     (row,) = [row for row in rows_of(tmp_path / "figures/drops.csv") if (row["agent"], row["V"]) == ("ssp", "300")]
     assert float(row["penalty"]) == evaluate("ssp", V=300, slots=2000).penalty

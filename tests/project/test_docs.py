@@ -21,7 +21,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
-def test_the_python_examples_run_on_a_small_budget(page, tmp_path, monkeypatch):
+def test_the_python_examples_run_on_a_small_budget(page, tmp_path, monkeypatch, own_registrations):
     if "minari" in "".join(blocks(page, "python")):
         monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     monkeypatch.chdir(tmp_path)

@@ -134,8 +134,9 @@ class Plain:
         held, sent = self.real_packets(A, S, z, theta)
         scored = {}
         for decision in self.decisions(A, S, renewal, z):
-            following, drops, costs, _ = self.slot(A, S, renewal, z, decision)
-            cost = V * drops + np.dot(weights, costs) + (0 if renewal else J[self.states.index(following)])
+            following, penalty, costs, mu = self.slot(A, S, renewal, z, decision)
+            drops = sum(z) + sum(A[: self.K]) - sum(mu[: self.K]) - sum(following)
+            cost = V * penalty + np.dot(weights, costs) + (0 if renewal else J[self.states.index(following)])
             scored[decision] = cost, (drops, -sum(sent[i] for i in decision[0]), -sum(held[i] for i in decision[0]))
         least = min(cost for cost, _ in scored.values())
         tied = {decision: rank for decision, (cost, rank) in scored.items() if cost <= least + 1e-7}
