@@ -1,4 +1,4 @@
-"""Delay-constrained wireless scheduling as Gymnasium environments. Importing this registers the ids."""
+"""Queueing networks as Gymnasium environments. Importing this registers the ids."""
 
 import importlib.metadata
 
@@ -10,7 +10,10 @@ from mdpnet_env.envs.vector import FrameVectorEnv, NetworkVectorEnv
 from mdpnet_env.mdp import MDP
 from mdpnet_env.mdp.from_network import network_as_mdp
 from mdpnet_env.network import PRESETS, Network
+from mdpnet_env.network.builders import multihop, reentrant_line
+from mdpnet_env.network.capacity import utilisation
 from mdpnet_env.network.generator import random_network
+from mdpnet_env.network.spec import LINKED_PRESETS
 
 __all__ = [
     "MDP",
@@ -20,8 +23,11 @@ __all__ = [
     "NetworkEnv",
     "NetworkVectorEnv",
     "branch",
+    "multihop",
     "network_as_mdp",
     "random_network",
+    "reentrant_line",
+    "utilisation",
 ]
 
 try:
@@ -34,12 +40,15 @@ def environment_id(preset: str) -> str:
     return f"mdpnet/{preset.title().replace('-', '')}-v0"
 
 
+_MULTI = ("cell", "city", *LINKED_PRESETS)
+
+
 def _register(name: str, entry_points: tuple[str, str], network: str, slots: int | None, **arguments: str) -> None:
     gym.register(
         environment_id(name),
         entry_point=entry_points[0],
         vector_entry_point=entry_points[1],
-        kwargs={"network": network, **({"actions": "multi"} if network in ("cell", "city") else {}), **arguments},
+        kwargs={"network": network, **({"actions": "multi"} if network in _MULTI else {}), **arguments},
         max_episode_steps=slots,
         # The environments check order and actions themselves, and each wrapper would slow a step by a tenth.
         order_enforce=False,

@@ -17,6 +17,7 @@ _HOMES = {
     "register_agent": "registry.registered",
     "register_learner": "registry.registered",
     "run_suite": "suite",
+    "utilisation": "solvers.duals.capacity",
 }
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from mdpnet_agents.solvers.bounds.best import lower_bound as lower_bound
     from mdpnet_agents.solvers.duals import InfeasibleError as InfeasibleError
     from mdpnet_agents.solvers.duals import optimum as optimum
+    from mdpnet_agents.solvers.duals.capacity import utilisation as utilisation
     from mdpnet_agents.suite import run_suite as run_suite
 else:
     __all__ = list(_HOMES)  # A type checker cannot read this, and goes by the imports above.

@@ -74,11 +74,17 @@ class Layout(NamedTuple):
         return self.size - self.stability
 
 
+# The rows of `Outcome.flows`. The first three are by queue, and the column after the last queue's is the way out. The
+# others are by server: the packets that it moved, and the column that they joined.
+JOINED, SENT, UNCLAIMED, MOVED, TARGET = FLOW_ROWS = range(5)
+
+
 class Outcome(NamedTuple):
-    """The costs and drops of one slot."""
+    """The costs, drops and flows of one slot."""
 
     costs: Floats  # (L + N,): y₁…y_L, d₁…d_N.
     drops: Floats  # (K,): D. Empty for a general MDP.
+    flows: Floats  # It has columns only where servers are listed.
 
 
 class Scene(NamedTuple):
@@ -88,7 +94,8 @@ class Scene(NamedTuple):
     observation: Floats
     action: Ints | None = None
     drops: Floats | None = None
-    hidden: Floats | None = None  # (K + N, 4): each hidden channel's true value, last value seen, age and expectation.
+    hidden: Floats | None = None  # (links, 4): each hidden channel's true value, last value seen, age and expectation.
+    flows: Floats | None = None
 
 
 def draw_event(rules: Any, key: int, slot: int, latent: Ints, observation: Floats) -> None:
@@ -163,6 +170,8 @@ class Dynamics(ABC):
     hidden = False  # A channel shows only in the slot after it was picked.
     has_memory = False  # Some source is a Markov chain that is not i.i.d.
     has_traces = False
+    listed = False  # It lists its servers, each with its links.
+    holding = False  # Some stability queue has a holding cost.
 
     @property
     def low(self) -> Floats:
@@ -192,7 +201,9 @@ class Dynamics(ABC):
         return np.zeros(self.latent_size, dtype=np.int64)
 
     def new_outcome(self) -> Outcome:
-        return Outcome(np.zeros(len(self.cost_names)), np.zeros(self.delay_count))
+        width = max(self.delay_count + self.layout.stability_count + 1, len(self.layout.action_sizes))
+        flows = np.zeros((len(FLOW_ROWS), width if self.listed else 0))
+        return Outcome(np.zeros(len(self.cost_names)), np.zeros(self.delay_count), flows)
 
     @abstractmethod
     def parts(self) -> dict[str, slice]:
@@ -208,5 +219,5 @@ def flat_action_count(dynamics: Dynamics) -> int:
 
 
 def needs_multi(dynamics: Dynamics) -> bool:
-    """Whether there are too many flat actions for `actions="discrete"`."""
-    return flat_action_count(dynamics) > MAX_FLAT_ACTIONS
+    """Whether `actions="multi"` is the usual form: servers are listed, or the flat actions are too many."""
+    return dynamics.listed or flat_action_count(dynamics) > MAX_FLAT_ACTIONS

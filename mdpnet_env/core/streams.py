@@ -23,7 +23,9 @@ ONE = 2**53  # Draws are uniform on 0 … ONE − 1.
 # other kind of draw has a range of its own. These count down:
 TRACE_OFFSETS = -(2**40)
 RANDOM_STARTS = -(2**41)
-CHAIN_COUNTS = 2**62  # This one counts up, from far beyond the last slot.
+# These count up, from far beyond the last slot:
+TRANSMISSIONS = 2**61
+CHAIN_COUNTS = 2**62
 
 
 def new_key(generator: np.random.Generator) -> int:

@@ -15,7 +15,8 @@ from mdpnet_env.core import dynamics
 from mdpnet_env.core.dynamics import Layout, Outcome
 from mdpnet_env.envs import stepping
 from mdpnet_env.envs.stepping import Options
-from mdpnet_env.network.slot import Rules
+from mdpnet_env.network.links import LinkRules
+from mdpnet_env.network.slot import LISTED, Rules
 from mdpnet_env.utils.arrays import Flags, Floats, Ints, Mask
 
 UNROLLED_ENVS = 128  # From this many on, a few seconds of compiling for each shape of network are soon repaid.
@@ -36,6 +37,7 @@ class Batch(NamedTuple):
     masks: Mask
     actions: Ints  # (num_envs, components): the last ones carried out.
     drops: Floats
+    flows: Floats
     scratch: Ints  # (components,)
 
 
@@ -99,7 +101,8 @@ def _step_block(rules: Any, options: Options, batch: Batch, first: int, stop: in
         if not options.multi:
             flat_actions[at] = dynamics.flatten(sizes, batch.actions[at])
     for at in members:
-        rows = observations[at], batch.latents[at], batch.actions[at], Outcome(costs[at], batch.drops[at])
+        outcome = Outcome(costs[at], batch.drops[at], batch.flows[at])
+        rows = observations[at], batch.latents[at], batch.actions[at], outcome
         rewards[at], penalties[at] = stepping.play(rules, options, *rows, batch.keys[at], slots[at])
     for at in members:
         slots[at] += 1
@@ -134,9 +137,9 @@ def _step_any(rules: Any, options: Options, batch: Batch, first: int, stop: int,
 
 @functools.cache
 def _unrolled(shape: tuple[int, ...], action_sizes: tuple[int, ...], fixed: tuple[int, bool, bool]) -> Kernel[..., int]:
-    renewal, theta, stability, size, delayed, queues, servers, hidden, special, later, conflicts, width = shape
+    renewal, theta, stability, size, delayed, queues, servers, hidden, kind, special, later, conflicts, width = shape
     reward, multi, conserving = fixed
-    sizes = np.array(action_sizes, dtype=np.int64)
+    sizes, Known = np.array(action_sizes, dtype=np.int64), LinkRules if kind >= LISTED else Rules
 
     def step(rules: Rules, options: Options, batch: Batch, first: int, stop: int, asked: Ints, out: Results) -> int:
         events = rules.events
@@ -150,8 +153,8 @@ def _unrolled(shape: tuple[int, ...], action_sizes: tuple[int, ...], fixed: tupl
         if batch.drops.shape[1] != delayed or out[2].shape[1] != size - theta:
             raise AssertionError
         layout = Layout(renewal, theta, stability, size, sizes)
-        counts = delayed, queues, servers, hidden != 0
-        known = Rules(layout, *counts, rules.queues, rules.links, rules.constraints, rules.conflicts, events)
+        counts = delayed, queues, servers, hidden != 0, kind
+        known = Known(layout, *counts, rules.queues, rules.links, rules.constraints, rules.conflicts, events)
         settled = Options(options.V, options.virtual_weight, reward, multi, conserving, options.strict)
         return _step_all(known, settled, batch, first, stop, asked, out)
 
@@ -166,7 +169,7 @@ def step_kernel(rules: Any, options: Options, batch: Batch) -> Kernel[..., int]:
     num_envs, width = batch.observations.shape
     if not isinstance(rules, Rules) or num_envs < UNROLLED_ENVS or rules.layout.size > UNROLLED_SIZE:
         return _step_any
-    counts = (rules.delay_count, rules.queue_count, rules.servers, int(rules.hidden))
+    counts = (rules.delay_count, rules.queue_count, rules.servers, int(rules.hidden), rules.kind)
     lengths = (len(rules.events.special), len(rules.events.later), len(rules.conflicts), width)
     fixed = (options.reward, options.multi, options.conserving)
     return _unrolled((*rules.layout[:4], *counts, *lengths), tuple(rules.layout.action_sizes.tolist()), fixed)

@@ -12,16 +12,16 @@ from mdpnet_env.utils.arrays import Floats, Ints
 
 
 @kernel
-def _note_sightings(observations: Floats, last: Floats, ages: Floats, slots: Ints) -> None:
+def _note_sightings(observations: Floats, first: int, last: Floats, ages: Floats, slots: Ints) -> None:
     count = last.shape[1]
     for run in range(len(last)):
-        news = observations[run, count:]
-        for queue in range(count if slots[run] == 0 else 0):
-            last[run, queue], ages[run, queue] = UNSEEN, 0.0
-        for queue in range(count if slots[run] >= 0 else 0):
-            unseen = min(news[queue], 0.0) / UNSEEN  # 1 or 0, by arithmetic: no processor can predict the picks.
-            last[run, queue] = unseen * last[run, queue] + (1 - unseen) * news[queue]
-            ages[run, queue] = unseen * ages[run, queue] + 1
+        news = observations[run, first:]
+        for link in range(count if slots[run] == 0 else 0):
+            last[run, link], ages[run, link] = UNSEEN, 0.0
+        for link in range(count if slots[run] >= 0 else 0):
+            unseen = min(news[link], 0.0) / UNSEEN  # 1 or 0, by arithmetic: no processor can predict the picks.
+            last[run, link] = unseen * last[run, link] + (1 - unseen) * news[link]
+            ages[run, link] = unseen * ages[run, link] + 1
 
 
 def _filtered_columns(dynamics: Any) -> list[int]:
@@ -37,7 +37,7 @@ class Concealed:
 
     def __init__(self, observations: Floats, models: Sequence[Any]) -> None:
         self._observations, self._beliefs = observations, BeliefBatch(observations, _filtered_columns)
-        shape = len(models), models[0].rules.queue_count if models[0].hidden else 0
+        shape = len(models), len(models[0].rules.links) if models[0].hidden else 0
         self._last, self._ages = np.zeros(shape), np.zeros(shape)
         self._note: Callable[[Ints], None] | None = None
         self.use(models)
@@ -55,7 +55,7 @@ class Concealed:
         """Take in the observations. `slots` is 0 for a run that starts, negative for one to skip, else positive."""
         if self._last.size:
             if self._note is None:
-                arrays = np.atleast_2d(self._observations), self._last, self._ages
+                arrays = np.atleast_2d(self._observations), self._models[0].rules.queue_count, self._last, self._ages
                 self._note = _note_sightings.bind(*arrays, slots, free=1)
             self._note(slots)
         if self._beliefs.groups:
@@ -66,30 +66,31 @@ class Concealed:
         return {"sightings": self._last, "ages": self._ages, "beliefs": self._beliefs.states}
 
     def channels(self, run: int) -> Floats:
-        """(K + N, 3): each hidden channel's last value seen, its age and its expected value."""
-        count = self._last.shape[1]
+        """(links, 3): each hidden channel's last value seen, its age and its expected value."""
+        count = self._models[run].rules.queue_count
         processes = self._models[run].processes[count:]
-        expected = [self._law(run, count + queue) @ process.means for queue, process in enumerate(processes)]
+        expected = [self._law(run, count + link) @ process.means for link, process in enumerate(processes)]
         return np.column_stack([self._last[run], self._ages[run], expected])
 
     def draw_latent(self, run: int, latent: Ints, generator: np.random.Generator) -> None:
         """Replace what a run has not been shown by a draw from its law."""
         model = self._models[run]
         for column, process in enumerate(model.processes if model.hidden or model.has_memory else ()):
-            count = model.rules.queue_count
+            count, links = model.rules.queue_count, model.rules.links
             hidden = model.hidden and column >= count
             if hidden or not process.revealing:
-                latent[count + column] = state = generator.choice(len(process.laws), p=self._law(run, column))
+                latent[len(links) + column] = state = generator.choice(len(process.laws), p=self._law(run, column))
             if hidden:
                 latent[column - count] = generator.choice(process.laws.shape[1], p=process.laws[state])
+                latent[column - count] = latent[links[column - count]["leader"]]
 
     def _law(self, run: int, column: int) -> Floats:
         """The law of a chain's state in this slot, for a column that is filtered or hidden."""
-        process, queue = self._models[run].processes[column], column - self._last.shape[1]
+        process, link = self._models[run].processes[column], column - self._models[run].rules.queue_count
         law: Floats = process.stationary
         if not process.revealing:
             law = self._beliefs.states[run, column, POSTERIOR : POSTERIOR + len(law)]
-        elif self._last[run, queue] != UNSEEN:
-            state = process.laws[:, int(self._last[run, queue])].argmax()
-            law = np.linalg.matrix_power(process.transitions, int(self._ages[run, queue]))[state]
+        elif self._last[run, link] != UNSEEN:
+            state = process.laws[:, int(self._last[run, link])].argmax()
+            law = np.linalg.matrix_power(process.transitions, int(self._ages[run, link]))[state]
         return np.asarray(law / law.sum())

@@ -16,6 +16,7 @@ from mdpnet_env.mdp import MDP
 from mdpnet_env.mdp.rules import MDPDynamics
 from mdpnet_env.network import Network
 from mdpnet_env.network.loader import NetworkDynamics
+from mdpnet_env.network.scores import to_actions
 from mdpnet_env.rendering import as_image, as_text
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array, Floats, Ints
@@ -88,7 +89,8 @@ class EnvConfig:
         if self.scores:
             if not isinstance(self.dynamics, NetworkDynamics):
                 raise InputError('actions="scores" ranks queues, which a general MDP lacks. Use actions="discrete".')
-            self.action_space = spaces.Box(-1, 1, (len(self.dynamics.names) + self.dynamics.delay_count,), np.float32)
+            rules = self.dynamics.rules
+            self.action_space = spaces.Box(-1, 1, (len(rules.links) + rules.delay_count,), np.float32)
         self._check_frames(self.dynamics)
         sizes = self.dynamics.layout.action_sizes
         self.mask_size = int(sizes.sum()) if self.options.multi else flat_action_count(self.dynamics)
@@ -117,7 +119,7 @@ class EnvConfig:
         other = dynamics_of(network)
         if other.spaces != self.dynamics.spaces:
             raise InputError(
-                "network: the new network must have the same spaces, so the same queues, limits, servers, "
+                "network: the new network must have the same spaces, so the same queues, limits, servers, links, "
                 "buffer, channel_state and largest arrivals and channels. Make a new environment for it."
             )
         self._check_frames(other)
@@ -165,7 +167,13 @@ class EnvConfig:
         """`stepping.begin`, waiting for (key, random, given, observation, latent, mask)."""
         scratch = np.zeros_like(dynamics.layout.action_sizes)
         examples = (0, False, np.zeros(0), np.zeros(0), dynamics.new_latent(), np.zeros(0, dtype=np.int8))
-        return stepping.begin.bind(dynamics.rules, self.options, scratch, *examples, free=len(examples))
+        fixed = dynamics.rules, self.options, dynamics.holding, scratch
+        return stepping.begin.bind(*fixed, *examples, free=len(examples))
+
+    def converter(self, dynamics: Dynamics, observations: Floats, actions: Ints, rows: range) -> Callable[..., None]:
+        """`to_actions` for these rows, waiting for the scores."""
+        scratch, scores = np.zeros(dynamics.rules.queue_count), np.zeros((0, 0))
+        return to_actions.bind(dynamics.rules, observations, actions, rows.start, rows.stop, scratch, scores, free=1)
 
     def render(self, dynamics: Dynamics, scene: Scene) -> Any:
         return (as_text if self.render_mode == "ansi" else as_image)(dynamics, scene)

@@ -12,14 +12,14 @@ from mdpnet_env.envs import stepping
 from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.config import RENDER_FPS, RENDER_MODES, ConfigView, EnvConfig, infeasible, snapshot
 from mdpnet_env.envs.state import LastOutcome
-from mdpnet_env.network.scores import to_actions
 from mdpnet_env.utils.arrays import Array, Flags, Floats
 
+_INT64 = np.dtype(np.int64)
 _FIRST_SLOT, _LATER_SLOT = np.zeros(1, dtype=np.int64), np.ones(1, dtype=np.int64)
 
 
 class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
-    """A wireless scheduler with K delay queues, N stability queues and forced renewals.
+    """The scheduler of a network with K delay queues and N stability queues.
 
     docs/notation.md defines the symbols, and docs/environment.md has the details.
 
@@ -28,6 +28,9 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
     queue. With `actions="discrete"`, that vector's row-major index. An infeasible action is repaired. With
     `actions="scores"`, a score for each queue and an admission for each delay queue, from −1 to 1: the feasible queues
     with the best scores are served, and the share (1 + admission)/2 of the arrivals is admitted.
+
+    Where servers are listed, picks, scores and channels are by link. The pick j + 1 takes the server's j-th link, and a
+    link with a negative score is never taken.
 
     ## Observation
     | Part (see `split`) | Length | Meaning |
@@ -41,12 +44,12 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
     | `frozen_theta` | L + N | Θ = (X, Q) at the frame's start; only with `reward="frame"` |
 
     ## Reward
-    With y₀ the drops and ℒ = ½(`virtual_weight`·‖X‖² + ‖Q‖²): `"drift"` is −(ℒ′ − ℒ + V·y₀), `"frame"` is
-    −(V·y₀ + frozen Θ·costs), and `"penalty"` is −y₀.
+    With y₀ the cost of drops and holding, and ℒ = ½(`virtual_weight`·‖X‖² + ‖Q‖²):
+    `"drift"` is −(ℒ′ − ℒ + V·y₀), `"frame"` is −(V·y₀ + frozen Θ·costs), and `"penalty"` is −y₀.
 
     ## Start and end
-    Queues start empty, or with `start="random"` at a random Θ on the scale of V. `reset` takes the options
-    `z`, `theta` and `network`. The task never terminates.
+    Queues start empty, or with `start="random"` at a random Θ, on the scale of V or of holding costs. `reset`
+    takes the options `z`, `theta` and `network`. The task never terminates.
 
     ## Info
     `penalty`, `costs`, `action` (as carried out), `repaired` and `action_mask`. After a reset, all but
@@ -54,7 +57,7 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
 
     Args:
         network: A preset's name, the path of a network file, a dict of its keys, a `Network` or an `MDP`.
-        V: The weight of a drop against the queues' drift.
+        V: The weight of the penalty against the queues' drift.
         reward: `"drift"`, `"frame"` or `"penalty"`.
         virtual_weight: The weight of the virtual queues X in the drift.
         start: `"empty"` or `"random"`.
@@ -92,7 +95,8 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
         self._run = stepping.Episode(
             self._observation, self._latent, self._mask, action, action.copy(), config.dynamics.new_outcome()
         )
-        self._costs = self._run.outcome.costs
+        self._costs, self._asked, self._done = self._run.outcome.costs, self._run.scratch, action
+        self._vector_shape = action.shape if config.options.multi and not config.scores else None
         self._flat_actions = 0 if config.options.multi else config.mask_size
         self._key = 0
         self._slot = -1  # Until the first reset.
@@ -115,8 +119,9 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
 
     @property
     def last_outcome(self) -> LastOutcome:
-        """Read-only views of the last step's `observation`, `action` and `drops`, which every step updates."""
-        return LastOutcome.of(self._observation, self._run.action, self._run.outcome.drops)
+        """Read-only views of the last step's `observation`, `action`, `drops` and `joined`."""
+        _, drops, flows = self._run.outcome
+        return LastOutcome.of(self._config.dynamics, self._observation, self._run.action, drops, flows)
 
     def _state_arrays(self) -> dict[str, Array]:
         self._require_reset()
@@ -159,12 +164,15 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         kind = type(action)
-        # The usual case is too quick to afford a call.
-        if not ((kind is int or kind is np.int64) and 0 <= (index := int(action)) < self._flat_actions):
+        # The usual cases are too quick to afford a call. The kernel checks a vector's range.
+        if kind is np.ndarray and action.dtype is _INT64 and action.shape == self._vector_shape:
+            self._asked[...], index = action, 0
+        elif not ((kind is int or kind is np.int64) and 0 <= (index := int(action)) < self._flat_actions):
             index = self._read(action)
         scene = None if self.render_mode is None else self._snapshot()
         reward, penalty, done, repaired = (self._step or self._bind())(self._key, self._slot, index)
         if done == stepping.REFUSED:
+            self._config.read_actions(action)
             raise infeasible(action)
         if self._concealed.any:
             self._concealed.observe(_LATER_SLOT)
@@ -174,7 +182,7 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
         info = {
             "penalty": penalty,
             "costs": self._costs.copy(),
-            "action": done if self._flat_actions else self._run.action.copy(),
+            "action": done if self._flat_actions else self._done.copy(),
             "repaired": repaired,
             "action_mask": self._mask.copy(),
         }
@@ -217,8 +225,8 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
         if self._flat_actions:
             return int(rows[0, 0])
         if self._config.scores:
-            arrays = self._observation[None], self._run.scratch[None], 0, 1, rows
-            self._convert = self._convert or to_actions.bind(self._config.dynamics.rules, *arrays, free=1)
+            arrays = self._observation[None], self._run.scratch[None], range(1)
+            self._convert = self._convert or self._config.converter(self._config.dynamics, *arrays)
             self._convert(rows)
         else:
             self._run.scratch[:] = rows[0]
@@ -236,8 +244,9 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
         return snapshot(self._config.dynamics, self._slot, self._observation, self._latent, self._concealed, 0)
 
     def _played(self, scene: Scene) -> Scene:
-        """The last slot's snapshot, with its action and drops."""
-        return scene._replace(action=self._run.action.copy(), drops=self._run.outcome.drops.copy())
+        """The last slot's snapshot, with its action, drops and flows."""
+        _, drops, flows = self._run.outcome
+        return scene._replace(action=self._run.action.copy(), drops=drops.copy(), flows=flows.copy())
 
     def _show(self, scene: Scene) -> None:
         self._scene = scene

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from mdpnet_env.compile.jit import inline, kernel
+from mdpnet_env.compile.jit import inline, kernel, unsigned
 from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import Layout, Outcome
 from mdpnet_env.utils.arrays import Floats, Ints, Mask
@@ -12,7 +12,8 @@ from mdpnet_env.utils.arrays import Floats, Ints, Mask
 DRIFT, FRAME, PENALTY, EPISODE = range(4)
 
 REACH = 1.5  # Queues settle near V times their price, and prices in drops are at most about 1.
-REFUSED = -1  # In place of the action carried out: `strict` met an infeasible one, and nothing changed.
+HOLDING_REACH = 10.0  # Of Q under holding costs, which keep the queues short whatever V is.
+REFUSED = -1  # In place of the action carried out: it was outside the space or `strict` met it, and nothing changed.
 
 
 class Options(NamedTuple):
@@ -36,8 +37,8 @@ class Episode(NamedTuple):
 
 
 @inline
-def draw_start(layout: Layout, key: int, V: float, observation: Floats) -> None:
-    """Each entry of Θ is a whole number from 0 to 1.5·V (to 1 at least). z stays 0.
+def draw_start(layout: Layout, key: int, V: float, holding: bool, observation: Floats) -> None:
+    """Each entry of Θ is a whole number from 0 to 1.5·V (to 1 at least), but each Q to 10 with `holding`. z stays 0.
 
     The draws favour states that a good controller meets. It holds X near 0, so each X is the range times the
     fourth power of a uniform number. It holds the Q's level, so they share a uniform level, and each lies
@@ -49,7 +50,7 @@ def draw_start(layout: Layout, key: int, V: float, observation: Floats) -> None:
     for at in range(layout.theta, layout.size):
         own = streams.uniform(key, streams.RANDOM_STARTS - 2 - at)
         share = (own * own) * (own * own) if at < layout.stability else level * (1 - spread * own)
-        observation[at] = math.floor(share * choices)
+        observation[at] = math.floor(share * (HOLDING_REACH + 1 if holding and at >= layout.stability else choices))
 
 
 @inline
@@ -85,6 +86,7 @@ def play(
 def begin(
     rules: Any,
     options: Options,
+    holding: bool,
     scratch: Ints,
     key: int,
     random: bool,
@@ -97,7 +99,7 @@ def begin(
     for at in range(len(observation)):
         observation[at] = 0.0
     if random:
-        draw_start(rules.layout, key, options.V, observation)
+        draw_start(rules.layout, key, options.V, holding, observation)
     for at in range(len(given)):
         if given[at] >= 0:
             observation[at] = given[at]
@@ -118,6 +120,9 @@ def step(
     sizes, observation = rules.layout.action_sizes, episode.observation
     if not options.multi:
         dynamics.unflatten(sizes, index, episode.scratch)
+    for component in range(len(sizes) if options.multi else 0):
+        if unsigned(episode.scratch[component]) >= unsigned(sizes[component]):
+            return 0.0, 0.0, REFUSED, False
     repaired = dynamics.repair(rules, observation, episode.scratch)
     if repaired and options.strict:
         return 0.0, 0.0, REFUSED, True

@@ -18,7 +18,6 @@ from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.config import RENDER_FPS, ConfigView, EnvConfig, infeasible, snapshot
 from mdpnet_env.envs.state import LastOutcome
 from mdpnet_env.errors import InputError
-from mdpnet_env.network.scores import to_actions
 from mdpnet_env.utils import checks, threads
 from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints
 
@@ -114,6 +113,7 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
             masks=np.zeros((self.num_envs, config.mask_size), dtype=np.int8),
             actions=np.zeros((self.num_envs, components), dtype=np.int64),
             drops=np.zeros((self.num_envs, config.dynamics.delay_count)),
+            flows=np.zeros((self.num_envs, *config.dynamics.new_outcome().flows.shape)),
             scratch=np.zeros(components, dtype=np.int64),
         )
         self._converted = np.zeros_like(self._batch.actions)  # What scores stand for.
@@ -139,8 +139,9 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
 
     @property
     def last_outcome(self) -> LastOutcome:
-        """Read-only views of the last step's `observation`, `action` and `drops`, a row for each sub-environment."""
-        return LastOutcome.of(self._batch.observations, self._batch.actions, self._batch.drops)
+        """Read-only views of the last step's `observation`, `action`, `drops` and `joined`, a row for each."""
+        batch = self._batch
+        return LastOutcome.of(self._config.dynamics, batch.observations, batch.actions, batch.drops, batch.flows)
 
     def _state_arrays(self) -> dict[str, Array]:
         self._require_reset()
@@ -213,7 +214,9 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
         self._require_reset()
         batch = self._batch
         scenes = [
-            self._scenes[index]._replace(action=batch.actions[index], drops=batch.drops[index])
+            self._scenes[index]._replace(
+                action=batch.actions[index], drops=batch.drops[index], flows=batch.flows[index]
+            )
             if slot and self._scenes
             else self._snapshot(index)
             for index, slot in enumerate(batch.slots)
@@ -281,8 +284,8 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
             if config.options.strict:
                 calls.check.append(batching.first_infeasible.bind(*bound, asked, free=1))
             if config.scores:
-                arrays = self._batch.observations, self._converted, first, len(calls.begin), np.zeros((0, 0))
-                calls.convert.append(to_actions.bind(dynamics.rules, *arrays, free=1))
+                arrays = self._batch.observations, self._converted, range(first, len(calls.begin))
+                calls.convert.append(config.converter(dynamics, *arrays))
         self._calls = calls
         return calls
 

@@ -20,7 +20,7 @@ from mdpnet_env.network.support import SCHEDULES
 from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints, Mask
 
 # A slot is played once, so a key that draws in it would have one outcome recorded as certain.
-TABULATED = SCHEDULES.handling("drop_cost").approximating("trace")
+TABULATED = SCHEDULES.handling("drop_cost", "holding_cost").approximating("trace")
 
 
 class Slot(NamedTuple):
@@ -53,7 +53,7 @@ def _play(rules: Rules, table: Floats, chosen: Ints, actions: Ints, observation:
         dynamics.repair(rules, observation, action)
         for queue in range(rules.queue_count):
             out.service[at, queue] = slot.served(rules, action, queue) * slot.service(rules, observation, queue)
-        outcome = Outcome(out.costs[at][1:], out.drops[at])
+        outcome = Outcome(out.costs[at][1:], out.drops[at], out.drops[:0])
         out.costs[at, 0] = dynamics.carry_out(rules, 0, 0, observation, action, outcome)
         for queue in range(rules.delay_count):
             levels = int(rules.queues[queue]["buffer"]) + 1

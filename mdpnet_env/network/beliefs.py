@@ -21,7 +21,7 @@ _FILTER = np.dtype([(name, np.int64) for name in ("column", "hidden", "states", 
 
 
 class Beliefs(NamedTuple):
-    """What is known about each column of (A, S) in one run. Queue i's channel is column K + N + i."""
+    """What is known about each column of (A, S) in one run. Link i's channel is column K + N + i."""
 
     filters: Array  # A record for each column that is followed.
     tables: Floats  # From each `start`, rows by state: the stationary law, means, transitions, then likelihoods.
@@ -174,6 +174,6 @@ class BeliefBatch:
     def _bind(self, beliefs: Beliefs, slots: Ints, first: int, stop: int) -> Callable[[Ints], None]:
         return _observe_batch.bind(beliefs, self.states, np.atleast_2d(self._observations), first, stop, slots, free=1)
 
-    def channels(self) -> Floats:
-        """(runs, K + N, 3): LAST, AGE and EXPECTED of every channel."""
-        return self.states[:, self.states.shape[1] // 2 :, :POSTERIOR]
+    def channels(self, links: int) -> Floats:
+        """(runs, links, 3): LAST, AGE and EXPECTED of every channel."""
+        return self.states[:, -links:, :POSTERIOR]

@@ -4,13 +4,13 @@ Column c of Ω in slot t uses the draw at position t·columns + c. Draws are tur
 inversion, so networks that differ only in their probabilities see coupled events under one seed. A Markov source
 uses that draw to step its chain, and one from another part of the stream for its count.
 
-A run's *latent* array holds what its observation does not: the K + N true channels if they are hidden, and then the
+A run's *latent* array holds what its observation does not: each link's true channel if they are hidden, and then the
 chain's state for each column of (A, S).
 """
 
 import itertools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +19,10 @@ from mdpnet_env.compile.jit import inline, routine, unsigned
 from mdpnet_env.core import streams
 from mdpnet_env.network.markov import Process
 from mdpnet_env.network.sources import Source, Trace
-from mdpnet_env.network.spec import Network, all_queues, column_sources
+from mdpnet_env.network.spec import Network, all_queues, column_sources, wires
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
-_LISTED, _RECORDED, _JOINT, _CHAIN = range(4)
+_LISTED, _RECORDED, _JOINT, _CHAIN, _SHARED, _TICK = range(6)
 _SPECIAL = np.dtype([(name, np.int64) for name in ("kind", "column", "start", "stop", "extra")])
 
 
@@ -30,7 +30,9 @@ class EventTable(NamedTuple):
     first: Ints  # (columns,): the draw from which a Bernoulli column is 1, and an on/off column in slot 0.
     later: Ints  # (2, columns): the same after an off slot and after an on slot. No rows without on/off columns.
     special: Array  # The other columns. Each owns `data[start:stop]`.
-    data: Ints  # Thresholds and recorded counts. A joint table's rows follow its thresholds.
+    data: (
+        Ints  # Thresholds, recorded counts, and columns that share a draw. A joint table's rows follow its thresholds.
+    )
 
 
 def joint_rows(network: Network) -> tuple[Floats, Ints]:
@@ -72,19 +74,29 @@ def _thresholds(process: Process) -> Ints:
 
 
 def event_table(network: Network) -> EventTable:
-    first = np.full(2 * len(all_queues(network)) + 1, streams.ONE, dtype=np.int64)
+    count, followers = len(all_queues(network)), defaultdict(list)
+    for link, one in enumerate(links := wires(network)):
+        if one.leader != link:
+            followers[count + one.leader].append(count + link)
+    first = np.full(count + (len(links) or count) + 1, streams.ONE, dtype=np.int64)
     first[-1] = streams.threshold(network.renewal_probability)
     special, on_off = [], {}
     if network.events:
         probabilities, rows = joint_rows(network)
         special.append((_JOINT, 0, 0, len(rows) - 1, rows.shape[1]))
         chunks = [streams.thresholds(probabilities), rows.ravel()]
+    elif network.time == "continuous":  # One draw gives the queue at which a packet arrives, if any.
+        chances = [process.distribution[1] for process in processes(network)[:count]]
+        special.append((_TICK, 0, 0, count, 0))
+        chunks, first[count:-1] = [streams.thresholds(np.array([*chances, 1 - sum(chances)]))], 0
     else:
         chunks = [np.zeros(0, dtype=np.int64)]
         spans: dict[Source, tuple[int, int]] = {}
         uses: Counter[Source] = Counter()
-        filled = 0
+        filled, copied = 0, set(itertools.chain(*followers.values()))
         for column, (source, process) in enumerate(zip(column_sources(network), processes(network), strict=True)):
+            if column in copied:
+                continue
             if not process.iid and np.array_equal(process.laws, np.eye(2)):
                 first[column], *on_off[column] = _thresholds(process)[:3]
                 continue
@@ -102,6 +114,10 @@ def event_table(network: Network) -> EventTable:
             else:
                 kind, extra = _LISTED if process.iid else _CHAIN, len(process.laws)
             special.append((kind, column, *spans[source], extra))
+        for leader, columns in followers.items():
+            special.append((_SHARED, leader, filled, filled + len(columns), 0))
+            chunks.append(np.array(columns, dtype=np.int64))
+            filled += len(columns)
     later = np.tile(first, (2 if on_off else 0, 1))
     for column, edges in on_off.items():
         later[:, column] = edges
@@ -133,6 +149,13 @@ def _draw_special(table: EventTable, key: int, slot: int, states: Ints, observat
             observation[column] = data[start + (offset + slot) % (stop - start)]
         elif entry["kind"] == _LISTED:
             observation[column] = streams.outcome(data, start, stop, streams.draw(key, position))
+        elif entry["kind"] == _SHARED:
+            while start < stop:  # A `for` would be set up for vectors, and these columns are few.
+                observation[unsigned(data[unsigned(start)])] = observation[column]
+                start += 1
+        elif entry["kind"] == _TICK:
+            queue = streams.outcome(data, start, stop, streams.draw(key, position))
+            observation[unsigned(min(queue, stop - 1))] = queue < stop
         else:
             outcome, width = streams.outcome(data, start, stop, streams.draw(key, position)), entry["extra"]
             for part in range(width):

@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
 import mdpnet_env.network.masks  # noqa: F401 (it implements `fill_mask` for these rules)
 from mdpnet_env.core.dynamics import THETA_BOUND, Dynamics, Layout
 from mdpnet_env.network import events, queues
-from mdpnet_env.network.slot import UNSEEN, Rules
+from mdpnet_env.network.links import LinkRules
+from mdpnet_env.network.slot import CONTINUOUS, KEYED, LISTED, PLAIN, UNSEEN, Rules
 from mdpnet_env.network.sources import Trace, mean
-from mdpnet_env.network.spec import Network, column_sources, queue_names
+from mdpnet_env.network.spec import Network, added_keys, clock_rate, column_sources, conflict_pairs, queue_names, wires
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
 
@@ -28,35 +30,55 @@ class NetworkDynamics(Dynamics):
         self.hidden = network.channel_state == "hidden"
         self.has_memory = not all(process.iid for process in self.processes)
         self.has_traces = any(isinstance(source, Trace) for source in column_sources(network))
-        self.queues, links, constraints = queues.tables(network)
+        self.wires, self.clock_rate = wires(network), clock_rate(network)
+        self.queues, constraints = queues.tables(network)
+        table = events.event_table(network)
+        links, data = queues.link_table(network, table.data)
         self.cost_names = queues.cost_names(network, constraints)
         self.limits: Array = constraints[constraints["kind"] != queues.STABILITY]
         self.delay_queues: Array = self.queues[self.queues["delayed"] != 0]
         count, self.delay_count = len(self.names), len(self.delay_queues)
-        self.latent_size = 3 * count
+        self.listed, self.holding = bool(self.wires), bool(self.queues["holding_cost"][self.delay_count :].any())
+        self.latent_size = count + 2 * len(links)
 
         most = [len(law) - 1 for law in self.marginals]
         bounds = [*most, 1, *self.delay_queues["buffer"], *[THETA_BOUND] * len(constraints)]
         self.high = np.array(bounds, dtype=np.float64)
-        sizes = [len(links) + 1] * network.servers + [arrivals + 1 for arrivals in most[: self.delay_count]]
-        theta = 2 * count + 1 + self.delay_count
-        self.layout = Layout(2 * count, theta, theta + len(self.limits), len(bounds), np.array(sizes, dtype=np.int64))
+        listed = network.servers
+        picks = [len(links)] * listed if isinstance(listed, int) else [len(server.links) for server in listed]
+        sizes = np.array([*picks, *most[: self.delay_count]], dtype=np.int64) + 1
+        theta = len(most) + 1 + self.delay_count
+        self.layout = Layout(len(most), theta, theta + len(self.limits), len(bounds), sizes)
 
-        conflicts = np.zeros((count, count) if network.conflicts else (0, 0), dtype=np.bool_)
-        for one, other in network.conflicts:
+        parties = len(picks) if self.listed else count
+        conflicts = np.zeros((parties, parties) if network.conflicts else (0, 0), dtype=np.bool_)
+        for one, other in conflict_pairs(network):
             conflicts[one, other] = conflicts[other, one] = True
-        self.rules = Rules(
+        if self.listed:
+            kind = CONTINUOUS if network.time == "continuous" else LISTED
+        else:
+            kind = KEYED if self.queues["holding_cost"].any() or self.queues["success"].min() < 1 else PLAIN
+        self.rules = (LinkRules if self.listed else Rules)(
             layout=self.layout,
             delay_count=self.delay_count,
             queue_count=count,
-            servers=network.servers,
+            servers=len(picks),
             hidden=self.hidden,
+            kind=kind,
             queues=self.queues,
             links=links,
             constraints=constraints,
             conflicts=conflicts,
-            events=events.event_table(network),
+            events=table._replace(data=data),
         )
+
+    @property
+    def spaces(self) -> Hashable:
+        return super().spaces, self.listed, self.rules.links["queue"].tobytes()
+
+    @functools.cached_property
+    def added_keys(self) -> dict[str, dict[str, Any]]:
+        return added_keys(self.source)
 
     @property
     def low(self) -> Floats:
@@ -71,15 +93,27 @@ class NetworkDynamics(Dynamics):
 
     @functools.cached_property
     def means(self) -> Floats:
-        """(2, K + N): each queue's mean arrivals, and its mean channel."""
-        return np.reshape([mean(law) for law in self.marginals], (2, -1))
+        """Two rows: each queue's mean arrivals in a step, and each link's mean channel. Zeros pad the shorter."""
+        rows = np.split([mean(law) for law in self.marginals], [len(self.names)])
+        return np.array([np.pad(row, (0, max(map(len, rows)) - len(row))) for row in rows])
+
+    @functools.cached_property
+    def yields(self) -> Floats:
+        """What each link carries on average for a unit of its channel: its `success`, or its `rate`."""
+        return np.array([one.link.rate or one.link.success for one in self.wires] or self.queues["success"])
+
+    @functools.cached_property
+    def routes(self) -> Array:
+        """A record for each `link` and each `queue` that may come next, with its `chance`."""
+        rows = [(link, *route) for link, one in enumerate(self.wires) for route in one.routes]
+        return np.array(rows, dtype=[("link", np.int64), ("queue", np.int64), ("chance", np.float64)])
 
     def twins(self, sources: Sequence[Hashable]) -> Ints:
         """Label the constraints, so that two share a label if a symmetry of the network exchanges them.
 
         `sources` has an entry for each queue, equal for those whose arrivals and channels are modelled alike.
         """
-        if self.source.events or self.source.conflicts:
+        if self.source.events or self.source.conflicts or self.listed:
             return np.arange(len(self.cost_names))
         labels: dict[Hashable, int] = {}
         kinds = [(queues.alone(queue).tobytes(), own) for queue, own in zip(self.queues, sources, strict=True)]

@@ -2,7 +2,8 @@
 
 from mdpnet_env.compile.jit import implements, inline, routine, unsigned
 from mdpnet_env.core import dynamics
-from mdpnet_env.network import slot
+from mdpnet_env.network import links, slot
+from mdpnet_env.network.links import LinkRules
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Floats, Ints, Mask
 
@@ -67,8 +68,8 @@ def _schedule_allowed(rules: Rules, observation: Floats, conserving: bool, index
 
 
 @inline
-def _fill_flat(rules: Rules, observation: Floats, conserving: bool, scratch: Ints, mask: Mask) -> None:
-    # The drop counts' mask is built in the first block, last queue first, then copied to every schedule.
+def _fill_block(rules: Rules, observation: Floats, mask: Mask) -> int:
+    """Build the drop counts' flat mask, last queue first, and return its length. Every schedule gets a copy."""
     block = 1
     mask[0] = 1
     for queue in range(rules.delay_count - 1, -1, -1):
@@ -79,6 +80,12 @@ def _fill_flat(rules: Rules, observation: Floats, conserving: bool, scratch: Int
             for at in range(block):
                 mask[drops * block + at] = mask[at] & allowed
         block *= size
+    return block
+
+
+@inline
+def _fill_flat(rules: Rules, observation: Floats, conserving: bool, scratch: Ints, mask: Mask) -> None:
+    block = _fill_block(rules, observation, mask)
     must_send = conserving and _busy_queues(rules, observation) > 0
     schedules = rules.queue_count + 1 if rules.servers == 1 else len(mask) // block
     for index in range(1, schedules):
@@ -114,6 +121,12 @@ def _fill_components(rules: Rules, observation: Floats, conserving: bool, mask: 
         for queue in range(0 if rules.hidden else rules.queue_count):
             mask[unsigned(at + 1 + queue)] = _pick_allowed(rules, observation, server < busy, queue)
         at += rules.queue_count + 1
+    _fill_drops(rules, observation, mask, at)
+
+
+@inline
+def _fill_drops(rules: Rules, observation: Floats, mask: Mask, at: int) -> None:
+    """The drop counts' components, which begin at `at`."""
     sizes = rules.layout.action_sizes[rules.servers :]
     if _all_pairs(sizes):  # The usual case, in a loop that vectors can do.
         pairs = mask[at:]
@@ -136,3 +149,55 @@ def _fill_mask(rules: Rules, observation: Floats, conserving: bool, multi: bool,
         _fill_components(rules, observation, conserving, mask)
     else:
         _fill_flat(rules, observation, conserving, scratch, mask)
+
+
+@inline
+def _could_claim(rules: Rules, observation: Floats, picks: Ints, server: int, link: int) -> bool:
+    """Whether the server's link would get a packet after the earlier picks, or would probe a hidden channel."""
+    queue, first = rules.links[link]["queue"], 0
+    left = slot.waiting(rules, observation, queue)
+    for other in range(server):
+        if picks[other] and rules.links[first + picks[other] - 1]["queue"] == queue:
+            left -= slot.channel(rules, observation, first + picks[other] - 1)
+        first += links.link_count(rules, other)
+    return rules.hidden | ((left > 0) & (slot.channel(rules, observation, link) > 0))
+
+
+@routine
+def _links_allowed(rules: Rules, observation: Floats, conserving: bool, index: int, picks: Ints) -> bool:
+    """`_schedule_allowed` for listed servers."""
+    dynamics.unflatten(rules.layout.action_sizes[: rules.servers], index, picks)
+    first = 0
+    for server in range(rules.servers):
+        stop, link = first + links.link_count(rules, server), first + picks[server] - 1
+        free = not links.blocked(rules, server, picks, rules.servers)
+        if picks[server] and not (free and links.usable(rules, observation, link)):
+            return False
+        if conserving and free and not (picks[server] and _could_claim(rules, observation, picks, server, link)):
+            for other in range(first, stop):
+                if _could_claim(rules, observation, picks, server, other):
+                    return False
+        first = stop
+    return True
+
+
+@implements(dynamics.fill_mask, LinkRules)
+def _fill_links(rules: Rules, observation: Floats, conserving: bool, multi: bool, scratch: Ints, mask: Mask) -> None:
+    if not multi:
+        block = _fill_block(rules, observation, mask)
+        for index in range(len(mask) // block - 1, -1, -1):
+            allowed = _links_allowed(rules, observation, conserving, index, scratch)
+            for at in range(block):
+                mask[index * block + at] = mask[at] & allowed
+        return
+    link = 0
+    for server in range(rules.servers):
+        idle, stop, busy = link + server, link + links.link_count(rules, server), False
+        while link < stop:  # A `for` would be set up for vectors, and these rows are short.
+            mask[unsigned(link + server + 1)] = usable = links.usable(rules, observation, link)
+            busy |= usable
+            link += 1
+        for other in range(len(rules.conflicts) if conserving else 0):
+            busy &= not rules.conflicts[server, other]  # It may have to make way.
+        mask[unsigned(idle)] = not (conserving & busy)
+    _fill_drops(rules, observation, mask, link + rules.servers)

@@ -1,12 +1,15 @@
 """Parses a queue's `arrivals` or `channel` as a network file gives it."""
 
+import contextvars
 import math
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import PlainSerializer, PlainValidator
 
 from mdpnet_env import traces
 from mdpnet_env.errors import InputError
-from mdpnet_env.network.sources import Chain, Law, OnOff, Source, Trace, check_total
+from mdpnet_env.network.sources import Chain, Law, OnOff, Source, Trace, check_total, source_of
 from mdpnet_env.utils import checks
 
 MAX_CHAIN_STATES = 64
@@ -15,9 +18,11 @@ MIN_TRANSITION = 1e-15  # The random stream cannot draw rarer moves.
 _ON_OFF_KEYS = ("mean", "burst")
 _CHAIN_KEYS = ("transitions", "states")
 
+FOLDER: contextvars.ContextVar[Path] = contextvars.ContextVar("folder")  # Where the paths of traces start.
 
-def parse(value: object, folder: Path) -> Law | Source | None:
-    """Check a source. A trace's path is relative to `folder`."""
+
+def parse(value: object) -> Law | Source | None:
+    """Check a source."""
     if value is None or isinstance(value, Source):
         return value
     if not isinstance(value, dict):
@@ -29,7 +34,18 @@ def parse(value: object, folder: Path) -> Law | Source | None:
             if value.keys() != set(keys):
                 raise InputError(f"give both {' and '.join(keys)}, and no other key, not {checks.shown(list(value))}.")
             return read(*(value[key] for key in keys))
-    return Trace.of(*traces.read(value, folder))
+    return Trace.of(*traces.read(value, FOLDER.get(Path())))
+
+
+def _arrivals(value: object) -> Law | Source | None:
+    """A number above 1 may be a rate, which only the network's `time` tells."""
+    rate = isinstance(value, int | float) and 1 < value <= checks.MAX_REAL
+    return checks.real("a rate", value) if rate else parse(value)
+
+
+_DUMP = PlainSerializer(lambda value, info: None if value is None else source_of(value).dump(embed=bool(info.context)))
+SourceField = Annotated[Any, PlainValidator(parse), _DUMP]
+ArrivalsField = Annotated[Any, PlainValidator(_arrivals), _DUMP]
 
 
 def _law(value: object) -> Law:

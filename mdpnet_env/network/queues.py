@@ -10,14 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpnet_env.compile.jit import inline, kernel
-from mdpnet_env.network.spec import DelayQueue, Network, all_queues, queue_names
-from mdpnet_env.utils.arrays import Array, Floats
+from mdpnet_env.core.streams import ONE
+from mdpnet_env.network.spec import DelayQueue, Network, all_queues, fastest_rates, queue_names, wires
+from mdpnet_env.utils.arrays import Array, Floats, Ints
 
 # A queue has a column for each numeric key, which is infinite where nothing limits it. Its constraints are the rows
 # from `first` up to `stop`.
 _KEYS = [key for key in DelayQueue.model_fields if key not in ("name", "arrivals", "channel", "count")]
 QUEUE = np.dtype([(name, np.int64) for name in ("delayed", "first", "stop")] + [(key, np.float64) for key in _KEYS])
-LINK = np.dtype([("queue", np.int64)])  # One thing that a server can do. A pick of j + 1 takes link j.
+
+# A link is one thing that a server can do. It works if the transmission's draw is at least `low` and below `high`. Its
+# packets then join the queue `next`, which is K + N for the way out. If chance decides that, the event table's
+# `data[start:stop]` has the draw's thresholds, and the queues follow them. Links of one `leader` share a channel.
+LINK = np.dtype([(name, np.int64) for name in ("queue", "low", "high", "next", "start", "stop", "leader")])
 
 # The kinds of constraint, by the names that label their costs. A limit's y is z − backlog − (A − D)·delay.
 KINDS = ("max_backlog", "max_delay", "stability")
@@ -29,15 +34,15 @@ class Flow(NamedTuple):
     """One queue's packets in one slot."""
 
     held: float  # At its start.
-    offered: float  # What the service could have carried.
+    offered: float  # What the service that worked could have carried.
     sent: float
     admitted: float  # A − D, which a renewal can make negative.
     dropped: float
     left: float  # At its end.
 
 
-def tables(network: Network) -> tuple[Array, Array, Array]:
-    """The queues, the links, and the constraints in the order of Θ."""
+def tables(network: Network) -> tuple[Array, Array]:
+    """The queues, and the constraints in the order of Θ."""
     described = all_queues(network)
     queues, constraints = np.zeros(len(described), dtype=QUEUE), list[tuple[int, int, float, float]]()
     for number, (queue, keys) in enumerate(zip(queues, described, strict=True)):
@@ -54,7 +59,24 @@ def tables(network: Network) -> tuple[Array, Array, Array]:
         if not queue["delayed"]:
             constraints.append((STABILITY, number, 0.0, 0.0))
         queue["stop"] = len(constraints)
-    return queues, np.arange(len(queues), dtype=np.int64).view(LINK), np.array(constraints, dtype=CONSTRAINT)
+    return queues, np.array(constraints, dtype=CONSTRAINT)
+
+
+def link_table(network: Network, data: Ints) -> tuple[Array, Ints]:
+    """The links, and the event table's `data` with their routes added."""
+    described, rates, routing = all_queues(network), fastest_rates(network), list[int]()
+    count, starts = len(described), np.cumsum([0.0, *rates])
+    rows = [(at, 0, round(one.success * ONE), count, 0, 0, at) for at, one in enumerate(described) if not rates]
+    for one in wires(network):
+        low, share = 0.0, one.link.success
+        if one.link.rate is not None:
+            low, share = starts[one.server] / starts[-1], one.link.rate / starts[-1]
+        targets, chances = zip(*one.routes, *([(count, one.leaving)] if one.leaving else []), strict=True)
+        edges = np.rint((low + share * np.cumsum([0.0, *chances]) / sum(chances)) * ONE).astype(np.int64).tolist()
+        start = len(data) + len(routing)
+        rows.append((one.queue, edges[0], edges[-1], targets[0], start, start + len(targets) - 1, one.leader))
+        routing += [*edges[1:-1], *targets] if len(targets) > 1 else []
+    return np.array(rows, dtype=LINK), np.r_[data, np.array(routing, dtype=np.int64)]
 
 
 def alone(queue: Array) -> Array:
@@ -87,12 +109,12 @@ def move(queue: Array, held: float, arrived: float, offered: float, dropped: flo
 @inline
 def penalty(queue: Array, flow: Flow) -> float:
     """The queue's part of y₀."""
-    return float(queue["drop_cost"] * flow.dropped)
+    return float(queue["drop_cost"] * flow.dropped + queue["holding_cost"] * flow.left)
 
 
 @inline
 def growth(flow: Flow) -> float:
-    """d, the cost of a stability constraint. Service counts in full, even if the queue had fewer packets."""
+    """d, the cost of a stability constraint. What was offered counts in full, even if there were fewer packets."""
     return flow.admitted - flow.offered
 
 
@@ -111,7 +133,7 @@ def cost(constraint: Array, flow: Flow) -> float:
 @inline
 def unit_prices(queue: Array, constraints: Array, V: float, theta: Floats) -> tuple[float, float]:
     """What V·`penalty` + Θ·`cost` charges a delay queue for each packet that it holds, and for each that it drops."""
-    holding, dropping = 0.0, V * queue["drop_cost"]
+    holding, dropping = V * queue["holding_cost"], V * queue["drop_cost"]
     for row in range(queue["first"], queue["stop"]):
         holding += theta[row]
         dropping += theta[row] * constraints[row]["delay"]

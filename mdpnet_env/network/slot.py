@@ -1,7 +1,7 @@
 """The rules of one slot of a network, written once for environments, compiled runs and agents.
 
 An action is `[pick, …, drop, …]`: a pick per server (0 idles, i + 1 serves queue i), then a drop count
-per delay queue.
+per delay queue. `links` has what differs where servers are listed.
 
 Where channels are hidden, the observation's channel part is the last slot's news until `reveal` is called. So agents
 must not use `channel`, `sendable` or `service` there.
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpnet_env.compile.jit import implements, inline, unsigned
-from mdpnet_env.core import dynamics
+from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import Layout, Outcome
 from mdpnet_env.network import queues
 from mdpnet_env.network.events import EventTable, draw_columns
@@ -21,19 +21,24 @@ from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints
 UNSEEN = -1  # In the observation, a hidden channel that was not picked in the last slot.
 FEW_SERVERS = 3  # Up to this many, asking each whether it serves a queue is quicker than marking the queues.
 
+# The kinds of network: a number of servers without and with `success` or `holding_cost`, and a list of servers in slots
+# and in continuous time.
+PLAIN, KEYED, LISTED, CONTINUOUS = range(4)
+
 
 class Rules(NamedTuple):
-    """A network as compiled code reads it. `envs.batching` replaces the first five fields by constants."""
+    """A network as compiled code reads it. `envs.batching` replaces the first six fields by constants."""
 
     layout: Layout
     delay_count: int  # K
     queue_count: int  # K + N
     servers: int
     hidden: bool
+    kind: int
     queues: Array  # (K + N,) records; see `queues`.
-    links: Array  # Link i serves queue i.
+    links: Array  # With a number of servers, link i serves queue i.
     constraints: Array  # (L + N,)
-    conflicts: Flags  # (K + N, K + N), or empty when there are none.
+    conflicts: Flags  # Between queues, or between listed servers. Empty when there are none.
     events: EventTable
 
 
@@ -49,8 +54,8 @@ def arrivals(rules: Rules, observation: Floats, queue: int) -> float:
 
 
 @inline
-def channel(rules: Rules, observation: Floats, queue: int) -> float:
-    return float(observation[unsigned(rules.queue_count + queue)])
+def channel(rules: Rules, observation: Floats, link: int) -> float:
+    return float(observation[unsigned(rules.queue_count + link)])
 
 
 @inline
@@ -121,26 +126,31 @@ def served(rules: Rules, action: Ints, queue: int) -> float:
 
 
 @implements(dynamics.draw_event, Rules)
-def _draw_event(rules: Rules, key: int, slot: int, latent: Ints, observation: Floats) -> None:
-    count = rules.queue_count
+def draw_event(rules: Rules, key: int, slot: int, latent: Ints, observation: Floats) -> None:
+    count = rules.layout.renewal - rules.queue_count
     draw_columns(rules.events, key, slot, latent[count:], observation)
     if rules.hidden:
-        channels = observation[count:]
-        for queue in range(count):
-            news = latent[queue] if slot else UNSEEN
-            latent[queue], channels[queue] = np.int32(channels[queue]), np.int32(news)
+        channels = observation[rules.queue_count :]
+        for link in range(count):
+            news = latent[link] if slot else UNSEEN
+            latent[link], channels[link] = np.int32(channels[link]), np.int32(news)
+
+
+@inline
+def show_channels(rules: Rules, latent: Ints, observation: Floats) -> None:
+    """Put the true channels in the observation. Until the next `draw_event`, the latent array keeps the news."""
+    channels = observation[rules.queue_count :]
+    for link in range(rules.layout.renewal - rules.queue_count):
+        channels[link], latent[link] = np.int32(latent[link]), UNSEEN  # Vectors convert only 32 bits.
 
 
 @implements(dynamics.reveal, Rules)
 def _reveal(rules: Rules, action: Ints, latent: Ints, observation: Floats) -> None:
-    """Until the next `draw_event`, the latent array keeps the news for the next observation."""
     if rules.hidden:
-        channels = observation[rules.queue_count :]
-        for queue in range(rules.queue_count):
-            channels[queue], latent[queue] = np.int32(latent[queue]), UNSEEN  # Vectors convert only 32 bits.
+        show_channels(rules, latent, observation)
         for server in range(rules.servers):
             if action[server]:
-                latent[unsigned(action[server] - 1)] = channels[unsigned(action[server] - 1)]
+                latent[unsigned(action[server] - 1)] = channel(rules, observation, action[server] - 1)
 
 
 @implements(dynamics.repair, Rules)
@@ -157,7 +167,12 @@ def _repair(rules: Rules, observation: Floats, action: Ints) -> bool:
             placed = unsigned(action[place] - 1)
             action[place], moving = min(placed, moving) + unsigned(1), max(placed, moving)
         action[server] = moving + unsigned(1)
-    renewal = renews(rules, observation)
+    return repaired | repair_drops(rules, observation, action)
+
+
+@inline
+def repair_drops(rules: Rules, observation: Floats, action: Ints) -> bool:
+    repaired, renewal = False, renews(rules, observation)
     drops = action[rules.servers :]
     for queue in range(rules.delay_count):
         asked = drops[queue]
@@ -182,29 +197,49 @@ def _mark_served(rules: Rules, action: Ints, delayed: Floats, stable: Floats) ->
             delayed[action[server] - 1] = 1.0
 
 
+@inline
+def move_delay_queue(
+    rules: Rules, observation: Floats, action: Ints, outcome: Outcome, queue: int, offered: float
+) -> float:
+    """Move z, write the queue's drops and costs to the outcome, and return its part of y₀."""
+    record, asked = rules.queues[queue], float(action[unsigned(rules.servers + queue)])
+    held, arrived = backlog(rules, observation, queue), arrivals(rules, observation, queue)
+    flow = queues.move(record, held, arrived, offered, asked, renews(rules, observation))
+    row = record["first"]
+    while row < record["stop"]:  # A `for` would be set up for vectors, and these rows are few.
+        outcome.costs[unsigned(row)] = queues.cost(rules.constraints[unsigned(row)], flow)
+        row += 1
+    observation[unsigned(rules.layout.renewal + 1 + queue)] = flow.left
+    outcome.drops[queue] = flow.dropped
+    return queues.penalty(record, flow)
+
+
+@inline
+def _works(rules: Rules, key: int, slot: int, queue: int) -> int:
+    """1 or 0. Each queue has a draw in every slot, so it does not matter which server takes it, or when."""
+    position = streams.TRANSMISSIONS + slot * rules.queue_count + queue
+    return 1 - streams.reaches(key, position, rules.links[unsigned(queue)]["high"])
+
+
 @implements(dynamics.carry_out, Rules)
 def _carry_out(rules: Rules, key: int, slot: int, observation: Floats, action: Ints, outcome: Outcome) -> float:
-    renewal, few = renews(rules, observation), rules.servers <= FEW_SERVERS
+    few, keyed, penalty = rules.servers <= FEW_SERVERS, rules.kind == KEYED, 0.0
     growths, backlogs = outcome.costs[limit_count(rules) :], observation[rules.layout.stability :]
     if not few:
         _mark_served(rules, action, outcome.drops, growths)
     for index in range(rules.queue_count - rules.delay_count):
         queue = rules.delay_count + index
         offered = (served(rules, action, queue) if few else growths[index]) * channel(rules, observation, queue)
+        if keyed:
+            offered *= _works(rules, key, slot, queue)
         arrived = arrivals(rules, observation, queue)
         flow = queues.move(rules.queues[unsigned(queue)], backlogs[index], arrived, offered, 0.0, False)
         growths[index] = queues.growth(flow)  # Q is a part of Θ, and moves with it.
-    penalty = 0.0
+        if keyed:
+            penalty += queues.penalty(rules.queues[unsigned(queue)], flow)
     for queue in range(rules.delay_count):
-        record, asked = rules.queues[queue], float(action[unsigned(rules.servers + queue)])
-        held, arrived = backlog(rules, observation, queue), arrivals(rules, observation, queue)
         offered = (served(rules, action, queue) if few else outcome.drops[queue]) * channel(rules, observation, queue)
-        flow = queues.move(record, held, arrived, offered, asked, renewal)
-        row = record["first"]
-        while row < record["stop"]:  # A `for` would be set up for vectors, and these rows are few.
-            outcome.costs[unsigned(row)] = queues.cost(rules.constraints[unsigned(row)], flow)
-            row += 1
-        observation[unsigned(rules.layout.renewal + 1 + queue)] = flow.left
-        outcome.drops[queue] = flow.dropped
-        penalty += queues.penalty(record, flow)
+        if keyed:
+            offered *= _works(rules, key, slot, queue)
+        penalty += move_delay_queue(rules, observation, action, outcome, queue, offered)
     return penalty

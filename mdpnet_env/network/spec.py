@@ -1,24 +1,28 @@
 """The description of a network: immutable, validated, and the same after a trip through JSON."""
 
-import contextvars
 import hashlib
 import json
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypeAlias
 
-from pydantic import BeforeValidator, PlainSerializer, PlainValidator, ValidationError, model_validator
+from pydantic import BeforeValidator, PlainValidator, ValidationError, WrapSerializer, WrapValidator, model_validator
 
 from mdpnet_env.errors import InputError, MissingFileError
+from mdpnet_env.network import servers as listing
 from mdpnet_env.network import sources
-from mdpnet_env.network.parsing import parse
+from mdpnet_env.network.parsing import FOLDER, ArrivalsField, SourceField, parse
+from mdpnet_env.network.servers import Link, Server, Wire
 from mdpnet_env.network.sources import Source, source_of
 from mdpnet_env.utils import checks, config_files, fields
 
 CLASSIC_PRESETS = ("paper", "delay", "two-flows", "fading", "crowded")  # Their slots are i.i.d.
-PRESETS = (*CLASSIC_PRESETS, "bursty", "hidden", "cell", "city")
+DROPS_PRESETS = (*CLASSIC_PRESETS, "bursty", "hidden", "cell", "city")
+LINKED_PRESETS = ("criss-cross", "n-model", "diamond", "mesh", "reentrant-6", "reentrant-12", "reentrant-21")
+HOLDING_PRESETS = ("uneven", "lossy", "downlink", *LINKED_PRESETS)
+PRESETS = (*DROPS_PRESETS, *HOLDING_PRESETS)
 MAX_QUEUES = 4096
 MAX_PROBABILITIES = 10**6  # In the distributions of all the queues together.
 MAX_BUFFER = 10**6
@@ -28,18 +32,9 @@ MIN_RENEWAL_PROBABILITY = 1e-6  # Frame costs grow like 1/φ, and below this flo
 
 NetworkLike: TypeAlias = "Network | str | os.PathLike[str] | Mapping[str, Any]"
 
-_FOLDER: contextvars.ContextVar[Path] = contextvars.ContextVar("folder")  # Where the paths of traces start.
-
-
-_Source = Annotated[
-    Any,
-    PlainValidator(lambda value: parse(value, _FOLDER.get(Path()))),
-    PlainSerializer(lambda value, info: None if value is None else source_of(value).dump(embed=bool(info.context))),
-]
 _Limit = Annotated[float, fields.real(0, MAX_LIMIT)]
 _Buffer = Annotated[int, fields.whole(1, MAX_BUFFER)]
 _Packets = Annotated[int, fields.whole(0, sources.MAX_PACKETS)]
-_QueueNumber = Annotated[int, fields.whole(0, MAX_QUEUES)]
 
 
 def _renewal_probability(name: str, value: object) -> float:
@@ -48,17 +43,41 @@ def _renewal_probability(name: str, value: object) -> float:
     return abs(probability)
 
 
-def _channel_state(value: object) -> str:
-    return checks.choice("value", value, ("seen", "hidden"))
+def _one_of(*words: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: checks.choice("value", value, words))
+
+
+def _servers(value: Any, each: Any) -> Any:
+    if not isinstance(value, list | tuple | dict):
+        return checks.whole("it", value, 1, MAX_SERVERS)
+    listing.check_size(value)  # type: ignore[arg-type]
+    return each(value)
+
+
+def _party(value: object) -> int | str:
+    """One side of a conflict."""
+    return value if isinstance(value, str) else checks.whole("it", value, 0, MAX_QUEUES)
+
+
+if TYPE_CHECKING:
+    _Servers: TypeAlias = int | tuple[Server, ...]
+else:  # A union would report each fault once for each of its members.
+    _Servers = Annotated[
+        tuple[Server, ...],
+        WrapValidator(_servers),
+        WrapSerializer(lambda value, each: value if isinstance(value, int) else each(value)),
+    ]
 
 
 class Queue(fields.Table):
     """`count` identical queues that need only stay stable."""
 
     name: str | None = None
-    arrivals: _Source = None
-    channel: _Source = None
+    arrivals: ArrivalsField = None
+    channel: SourceField = None
     count: Annotated[int, fields.whole(1, MAX_QUEUES)] = 1
+    holding_cost: _Limit = 0.0
+    success: Annotated[float, fields.real(0, 1)] = 1.0
 
 
 class DelayQueue(Queue):
@@ -79,32 +98,34 @@ class Event(fields.Table):
 
 
 class Network(fields.Table):
-    """An immutable description of a wireless network: K delay queues, numbered first, then N stability queues.
+    """An immutable description of a queueing network: K delay queues, numbered first, then N stability queues.
 
     The arguments are the keys of a network file, which docs/networks.md describes. `Network.load` reads a file.
 
     Args:
-        renewal_probability: The chance φ that a slot ends by dropping all that the delay queues hold. May be 0.
+        renewal_probability: The chance φ that a slot ends by dropping all that the delay queues hold.
         buffer: The packets that a delay queue can hold, unless it has a `buffer` of its own.
-        servers: How many queues may transmit in one slot.
+        servers: How many queues may transmit in one slot, or a dict for each server with its links.
         delay_queues: A dict for each kind of queue with a finite buffer and limits on its mean backlog or delay.
         stability_queues: A dict for each kind of queue that need only stay stable.
-        conflicts: Pairs of queue numbers that cannot transmit together.
+        conflicts: Pairs of queue numbers, or of listed servers' names, that cannot transmit together.
         events: A joint distribution of all arrivals and channels, in place of each queue's own.
         channel_state: `"seen"`, or `"hidden"` if the scheduler learns a channel only by using it.
+        time: `"slotted"`, or `"continuous"` for Poisson arrivals and exponential service.
 
     Raises:
         InputError: A key is unknown, missing or out of range. The message names it.
     """
 
-    renewal_probability: Annotated[float, fields.checked_by(_renewal_probability)]
+    renewal_probability: Annotated[float, fields.checked_by(_renewal_probability)] = 0.0
     buffer: _Buffer | None = None
-    servers: Annotated[int, fields.whole(1, MAX_SERVERS)] = 1
+    servers: _Servers = 1
     delay_queues: tuple[DelayQueue, ...] = ()
     stability_queues: tuple[Queue, ...] = ()
-    conflicts: tuple[tuple[_QueueNumber, ...], ...] = ()
+    conflicts: tuple[tuple[Annotated[Any, PlainValidator(_party)], ...], ...] = ()
     events: tuple[Event, ...] = ()
-    channel_state: Annotated[str, BeforeValidator(_channel_state)] = "seen"
+    channel_state: Annotated[str, _one_of("seen", "hidden")] = "seen"
+    time: Annotated[str, _one_of("slotted", "continuous")] = "slotted"
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -133,13 +154,13 @@ class Network(fields.Table):
             hint = checks.suggestion(source, PRESETS)
             raise MissingFileError(f"network {checks.shown(str(source))} is no file and no preset. {hint}")
         table = config_files.read_document(path, "network file")
-        token = _FOLDER.set(path.parent)
+        token = FOLDER.set(path.parent)
         try:
             return cls(**table)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         finally:
-            _FOLDER.reset(token)
+            FOLDER.reset(token)
 
     def to_dict(self, *, embed_traces: bool = False) -> dict[str, Any]:
         """Convert the network to plain JSON data.
@@ -148,9 +169,10 @@ class Network(fields.Table):
             embed_traces: Write out the counts of recorded traces, in place of their files' paths.
 
         Returns:
-            The keys that differ from their defaults, which `load` reads back.
+            `renewal_probability` and the keys that differ from their defaults, which `load` reads back.
         """
-        return self.model_dump(mode="json", exclude_defaults=True, context=embed_traces)
+        keys = self.model_dump(mode="json", exclude_defaults=True, context=embed_traces)
+        return {"renewal_probability": self.renewal_probability, **keys}  # Stored jobs are keyed by this dict.
 
     def replace(self, **changes: Any) -> "Network":
         """Copy the network with some keys changed.
@@ -180,12 +202,17 @@ class Network(fields.Table):
             return self
         if self.events:
             return self.replace(events=_scaled_events(self.events, load))
-        return self.replace(
-            **{
-                kind: [{**dict(queue), "arrivals": source_of(queue.arrivals).scaled(load)} for queue in queues]
-                for kind, queues in _kinds(self)
+
+        def scaled(queue: Queue) -> Any:
+            if queue.arrivals is None:
+                return queue
+            rates = self.time == "continuous"
+            return {
+                **dict(queue),
+                "arrivals": queue.arrivals * load if rates else source_of(queue.arrivals).scaled(load),
             }
-        )
+
+        return self.replace(**{kind: list(map(scaled, queues)) for kind, queues in _kinds(self)})
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -196,14 +223,14 @@ class Network(fields.Table):
             raise InputError(f"the network has {count:,} queues; the limit is {MAX_QUEUES:,}.")
         if self.buffer is None and any(queue.buffer is None for queue in self.delay_queues):
             raise InputError("buffer: this key is missing. Add the packets that a delay queue can hold.")
-        for index, pair in enumerate(self.conflicts):
-            if len(pair) != 2 or pair[0] == pair[1] or max(pair) >= count:
-                raise InputError(
-                    f"conflicts[{index}]: must be two different queue numbers from 0 to {count - 1}, "
-                    f"not {checks.shown(list(pair))}."
-                )
         if self.events and self.channel_state == "hidden":
             raise InputError("channel_state: events cannot hide its channels. Give each queue its own, or remove this.")
+        _check_kind(self)
+        if isinstance(self.servers, int) and not self.events:
+            for kind, queues in _kinds(self):  # Filled in, so that `to_dict` writes it.
+                filled = (one.model_copy(update={"channel": 1.0}) if one.channel is None else one for one in queues)
+                vars(self)[kind] = tuple(filled)
+        conflict_pairs(self)
         _check_sources(self)
         _check_events(self.events, count)
         return self
@@ -214,6 +241,8 @@ _FIRST_KEYS = {
     Network: "renewal_probability buffer servers delay_queues stability_queues conflicts events channel_state",
     Queue: "name arrivals channel count max_backlog max_delay",
     Event: "probability arrivals channels",
+    Server: "name channel links",
+    Link: "queue next channel",
 }
 
 
@@ -221,17 +250,48 @@ def _kinds(network: Network) -> list[tuple[str, tuple[Queue, ...]]]:
     return [("delay_queues", network.delay_queues), ("stability_queues", network.stability_queues)]
 
 
+def _check_kind(network: Network) -> None:
+    """Refuse the keys that do not go with listed servers, or with continuous time."""
+    if network.time == "continuous":
+        if isinstance(network.servers, int):
+            raise InputError("servers: continuous time needs a list of them, with a rate for each link.")
+        for key in ("delay_queues", "renewal_probability", "channel_state"):
+            if getattr(network, key) != Network.model_fields[key].default:
+                raise InputError(f"{key}: continuous time has no delay queues, renewals or channels. Remove it.")
+    if network.events and not isinstance(network.servers, int):
+        raise InputError("events: this table needs a number of servers. Give each queue and link its own source.")
+
+
+def _check_queue(network: Network, queue: Queue, fed: bool) -> None:
+    """`fed` says that links feed it. A message starts with the key at fault."""
+    for key in ("arrivals", "channel"):
+        if network.events and getattr(queue, key) is not None:
+            raise InputError(f"{key}: events gives this already. Remove one of them.")
+    if queue.arrivals is None and not (network.events or fed):
+        raise InputError("arrivals: this key is missing. Add it, as in arrivals = 0.5.")
+    if not isinstance(network.servers, int) and (queue.channel is not None or queue.success < 1):
+        key = "success" if queue.channel is None else "channel"
+        raise InputError(f"{key}: with a list of servers, give this to the links that serve the queue.")
+    if network.time == "continuous" and not isinstance(queue.arrivals, float | None):
+        raise InputError("arrivals: in continuous time this is one number, the rate of a Poisson process.")
+    if network.time != "continuous" and isinstance(queue.arrivals, float):
+        try:
+            parse(queue.arrivals)
+        except InputError as error:
+            raise InputError(f"arrivals: {error}") from None
+
+
 def _check_sources(network: Network) -> None:
-    listed = 0
+    fed, first = {queue for one in wires(network) for queue, _ in one.routes}, 0
     for kind, queues in _kinds(network):
         for index, queue in enumerate(queues):
-            for key in ("arrivals", "channel"):
-                given = getattr(queue, key) is not None
-                if given and network.events:
-                    raise InputError(f"{kind}[{index}].{key}: events gives this already. Remove one of them.")
-                if not given and not network.events:
-                    raise InputError(f"{kind}[{index}].{key}: this key is missing. Add it, as in {key} = 0.5.")
-                listed += queue.count * source_of(getattr(queue, key)).process.laws.size if given else 0
+            try:
+                _check_queue(network, queue, fed.issuperset(range(first, first + queue.count)))
+            except InputError as error:
+                name = f" The queue is {checks.shown(queue.name)}." if queue.name else ""
+                raise InputError(f"{kind}[{index}].{error}{name}") from None
+            first += queue.count
+    listed = sum(count * source.process.laws.size for source, count in Counter(column_sources(network)).items())
     if listed > MAX_PROBABILITIES:
         raise InputError(
             f"the queues' distributions have {listed:,} entries in all; the limit is {MAX_PROBABILITIES:,}. "
@@ -274,11 +334,14 @@ def all_queues(network: Network) -> list[Queue]:
 
 
 def in_cost_units(network: Network, least: float = 0.0) -> tuple[Network, float]:
-    """The network with its drop costs divided by the highest, to `least` at the least, and that highest cost."""
+    """The network with its costs in units of the dearest drop, and that unit. No drop costs less than `least`."""
     costs = [queue.drop_cost for queue in network.delay_queues]
     if (unit := max(costs, default=0.0) or 1.0) == 1 and min(costs, default=1) >= least:
         return network, unit
-    queues = [{**dict(queue), "drop_cost": max(queue.drop_cost / unit, least)} for queue in network.delay_queues]
+    queues = [
+        dict(one, drop_cost=max(one.drop_cost / unit, least), holding_cost=min(one.holding_cost / unit, MAX_LIMIT))
+        for one in network.delay_queues
+    ]
     return network.replace(delay_queues=queues), unit
 
 
@@ -286,25 +349,69 @@ def queue_names(network: Network) -> list[str]:
     """A distinct label for each queue: its name, with its number where that is needed."""
     names = [queue.name or "queue" for queue in all_queues(network)]
     numbered = [f"{name} {number}" for number, name in enumerate(names)]
-    taken = {"queue", *numbered}
+    taken, counts = {"queue", *numbered}, Counter(names)
     return [
-        name if name not in taken and names.count(name) == 1 else with_number
+        name if name not in taken and counts[name] == 1 else with_number
         for name, with_number in zip(names, numbered, strict=True)
     ]
 
 
+def wires(network: Network) -> list[Wire]:
+    """The links of listed servers, in order. Empty where `servers` is a number."""
+    if isinstance(network.servers, int):
+        return []
+    return listing.wire(network.servers, queue_names(network), len(delay_queues(network)), network.time == "continuous")
+
+
+def conflict_pairs(network: Network) -> list[tuple[int, int]]:
+    """The conflicts by number: of queues, or of servers if those are listed."""
+    if not isinstance(network.servers, int):
+        return listing.conflicting(network.servers, network.conflicts)
+    count = len(all_queues(network))
+    for index, pair in enumerate(network.conflicts):
+        if len(pair) != 2 or pair[0] == pair[1] or not all(isinstance(one, int) and one < count for one in pair):
+            raise InputError(
+                f"conflicts[{index}]: must be two different queue numbers from 0 to {count - 1}, "
+                f"not {checks.shown(list(pair))}."
+            )
+    return [(one, other) for one, other in network.conflicts]
+
+
+def fastest_rates(network: Network) -> list[float]:
+    """In continuous time, each server's largest rate."""
+    listed = () if isinstance(network.servers, int) else network.servers
+    return [max(link.rate or 0.0 for link in server.links) for server in listed]
+
+
+def clock_rate(network: Network) -> float:
+    """The steps in a unit of time: Λ in continuous time, and otherwise 1."""
+    if network.time != "continuous":
+        return 1.0
+    return float(sum(queue.arrivals or 0.0 for queue in all_queues(network)) + sum(fastest_rates(network)))
+
+
 def column_sources(network: Network) -> list[Source]:
-    """The source of each queue's arrivals, then of each queue's channel. Empty under an `events` table."""
-    queues = [] if network.events else all_queues(network)
-    return [source_of(getattr(queue, key)) for key in ("arrivals", "channel") for queue in queues]
+    """The source of each queue's arrivals in a step, then of each link's channel. Empty under an `events` table."""
+    queues, clock = [] if network.events else all_queues(network), clock_rate(network)
+    arrivals = [one.arrivals / clock if isinstance(one.arrivals, float) else one.arrivals or 0.0 for one in queues]
+    channels = [one.channel for one in wires(network)] or [queue.channel for queue in queues]
+    return list(map(source_of, arrivals + channels))
+
+
+def places(network: Network) -> dict[str, fields.Table]:
+    """Every table of the description, by where it stands."""
+    found: dict[str, fields.Table] = {"the network": network}
+    for kind in ("delay_queues", "stability_queues", "events"):
+        found |= {f"{kind}[{index}]": table for index, table in enumerate(getattr(network, kind))}
+    for number, server in enumerate(() if isinstance(network.servers, int) else network.servers):
+        found[f"servers[{number}]"] = server
+        found |= {f"servers[{number}].links[{index}]": link for index, link in enumerate(server.links)}
+    return found
 
 
 def added_keys(network: Network) -> dict[str, dict[str, Any]]:
     """The keys beyond `_FIRST_KEYS` that are not at their defaults, as JSON data, by the table that has them."""
-    places: dict[str, fields.Table] = {"the network": network}
-    for kind in ("delay_queues", "stability_queues", "events"):
-        places |= {f"{kind}[{index}]": table for index, table in enumerate(getattr(network, kind))}
-    found = {place: _added(table) for place, table in places.items()}
+    found = {place: _added(table) for place, table in places(network).items()}
     return {place: keys for place, keys in found.items() if keys}
 
 
@@ -315,19 +422,21 @@ def _added(table: fields.Table) -> dict[str, Any]:
 
 def fingerprint(network: Network) -> str:
     """A digest of how the network behaves. Names, notation and the place of a trace's file do not count."""
-    count = len(all_queues(network))
+    count, links = len(all_queues(network)), wires(network)
     laws = [source.fingerprint for source in column_sources(network)] or [None] * 2 * count
     facts: list[Any] = [
         network.renewal_probability,
         network.buffer if network.delay_queues else None,
-        network.servers,
+        [_added(server) for server in network.servers] if links else network.servers,  # type: ignore[union-attr]
         [[queue.max_backlog, queue.max_delay] for queue in delay_queues(network)],
-        list(zip(laws[:count], laws[count:], strict=True)),
-        sorted({tuple(sorted(pair)) for pair in network.conflicts}),
+        laws if links else list(zip(laws[:count], laws[count:], strict=True)),
+        sorted({tuple(sorted(pair)) for pair in conflict_pairs(network)}),
         [[event.probability, event.arrivals, event.channels] for event in network.events],
     ]
     if network.channel_state == "hidden":
         facts.append("hidden")
     if added_keys(network):
         facts.append([_added(table) for table in (network, *all_queues(network), *network.events)])
+    if links:
+        facts.append([[one.server, one.queue, one.routes, one.leader, _added(one.link)] for one in links])
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()

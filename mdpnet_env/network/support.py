@@ -1,7 +1,8 @@
 """What each solver, bound, controller and learner supports. Whatever it does not declare, it refuses by name.
 
 A *feature* is a key beyond the paper's model that is not at its default, or one of the traits in `_TRAITS`. So a new
-key is refused everywhere until a `Support` names it.
+key is refused everywhere until a `Support` names it. A list of servers is `links`, and a `holding_cost` on a stability
+queue, whose backlog has no bound, is `stability_holding`.
 """
 
 from dataclasses import dataclass
@@ -9,7 +10,6 @@ from dataclasses import dataclass
 from mdpnet_env.core.dynamics import Dynamics
 from mdpnet_env.errors import UnsupportedError
 from mdpnet_env.network.loader import NetworkDynamics
-from mdpnet_env.network.spec import added_keys
 
 _TRAITS = {
     "mdp": "runs on networks only, and this is a general MDP",
@@ -24,15 +24,19 @@ def features(dynamics: Dynamics) -> dict[str, str]:
     """A problem's features, each with the words that say why something cannot run with it."""
     if not isinstance(dynamics, NetworkDynamics):
         return {"mdp": _TRAITS["mdp"]}
-    network = dynamics.source
+    network, found = dynamics.source, {}
+    if dynamics.listed:
+        found["links"] = "does not support links (servers is a list)"
+    for place, keys in dynamics.added_keys.items():
+        for key in keys:
+            unbounded = key == "holding_cost" and place.startswith("stability_queues")
+            found.setdefault("stability_holding" if unbounded else key, f"does not support {key} ({place})")
     traits = dynamics.hidden, not network.renewal_probability, dynamics.has_memory, dynamics.has_traces
-    found = {name: words for (name, words), has in zip(_TRAITS.items(), (False, *traits), strict=True) if has}
-    for key, has in (("servers", network.servers > 1), ("conflicts", network.conflicts), ("events", network.events)):
+    found |= {name: words for (name, words), has in zip(_TRAITS.items(), (False, *traits), strict=True) if has}
+    several = dynamics.rules.servers > 1
+    for key, has in (("servers", several), ("conflicts", network.conflicts), ("events", network.events)):
         if has:
             found[key] = f"does not support {key}"
-    for place, keys in added_keys(network).items():
-        for key in keys:
-            found.setdefault(key, f"does not support {key} ({place})")
     return found
 
 
@@ -69,3 +73,6 @@ class Support:
 # Independent slots with renewals, all seen. The spaces show each queue's buffer, so all that reads them handles it.
 SCHEDULES = Support().handling("servers", "conflicts", "events", "buffer")
 ANY_SOURCES = SCHEDULES.handling("hidden", "no_renewals", "memory", "trace")
+COSTS = ("drop_cost", "holding_cost", "success")  # The keys that keep a network of the paper's kind.
+ANY_COSTS = ANY_SOURCES.handling(*COSTS, "stability_holding")
+ANY_LINKS = ANY_COSTS.handling("links", "time", "rate")

@@ -16,8 +16,8 @@ def as_text(dynamics: Dynamics, scene: Scene) -> str:
 
 def as_image(dynamics: Dynamics, scene: Scene) -> Array:
     """An RGB image, whose size never changes."""
-    from mdpnet_env.rendering import image  # Pillow is slow to import.
+    from mdpnet_env.rendering import graph, image  # Pillow is slow to import.
 
     if isinstance(dynamics, NetworkDynamics):
-        return image.draw_network(dynamics, scene)
+        return (graph.draw_graph if dynamics.listed else image.draw_network)(dynamics, scene)
     return image.draw_text(as_text(dynamics, scene))

@@ -60,7 +60,7 @@ def _stencil(text: str, size: int, room: int) -> Image.Image:
     return mask
 
 
-class _Canvas:
+class Canvas:
     def __init__(self) -> None:
         self.image = Image.new("RGB", (WIDTH, HEIGHT), PAPER)
         self.pen = ImageDraw.Draw(self.image)
@@ -84,7 +84,7 @@ def _rows(dynamics: NetworkDynamics, scene: Scene, parts: dict[str, Array]) -> l
     longest = (parts["stability_backlog"] + parts["arrivals"][delayed:]).max(initial=1)
     scale = 10 * 4 ** max(math.ceil(math.log(longest / 10, 4)), 0)  # It moves in steps, so that bars hold still.
     most = dynamics.split(dynamics.high)["channels"]
-    picks = [] if scene.action is None else scene.action[: dynamics.source.servers].tolist()
+    picks = [] if scene.action is None else scene.action[: dynamics.rules.servers].tolist()
     return [
         _Row(
             name=name,
@@ -101,7 +101,7 @@ def _rows(dynamics: NetworkDynamics, scene: Scene, parts: dict[str, Array]) -> l
     ]
 
 
-def _draw_row(canvas: _Canvas, row: _Row, left: float, y: float, width: float, height: float) -> None:
+def _draw_row(canvas: Canvas, row: _Row, left: float, y: float, width: float, height: float) -> None:
     size = int(min(20, height * 0.52, width / 23))
     thick = min(height * 0.62, 2 * size)
     if row.served:
@@ -144,35 +144,49 @@ def _draw_row(canvas: _Canvas, row: _Row, left: float, y: float, width: float, h
         canvas.write(x + thick + gauge + 6, y + offset, word, size, colour, verdict_room)
 
 
-def _draw_heading(canvas: _Canvas, scene: Scene, renewal: bool, rows: list[_Row]) -> None:
+def draw_heading(canvas: Canvas, scene: Scene, renewal: bool, served: str, dropped: str) -> None:
     colour = PAPER if renewal else INK
     canvas.box(0, 22, WIDTH, 44, RENEWAL if renewal else TRACK)
     canvas.write(_MARGIN, 22, f"slot {scene.slot:,}" + ("   RENEWAL" if renewal else ""), 20, colour, 330)
     if scene.action is not None:
-        names = [row.name for row in rows if row.served]
-        served = ", ".join(names) if len(names) <= 3 else f"{len(names)} queues"
-        canvas.write(360, 22, f"serves {served}" if served else "idles", 20, colour, 400)
-        canvas.write(790, 22, f"drops {sum(row.drops for row in rows):,}", 20, colour, 160)
+        canvas.write(360, 22, served, 20, colour, 400)
+        canvas.write(790, 22, dropped, 20, colour, 160)
 
 
-def _draw_key(canvas: _Canvas, rows: list[_Row]) -> None:
-    scales = {row.colour: row.full for row in rows}
-    labels = {DELAY: "delay queue, buffer {:,}", STABILITY: "stability queue, full bar {:,}"}
-    entries = [(colour, labels[colour].format(full)) for colour, full in scales.items()]
+def draw_facts(canvas: Canvas, parts: dict[str, Array], shown: int, queues: int) -> None:
+    facts = [f"{shown} of {queues:,} queues shown"] if shown < queues else []
+    if len(parts["stability_backlog"]):
+        facts.append(f"ΣQ = {parts['stability_backlog'].sum():,.0f}")
+    if len(virtual := parts["virtual_backlog"]):
+        listed = ",  ".join(f"{value:,.1f}" for value in virtual[:8]) + (", …" if len(virtual) > 8 else "")
+        facts.append(f"virtual queues of the limits, X = {listed}")
+    canvas.write(_MARGIN, HEIGHT - 50, "      ".join(facts), 16, room=WIDTH - 2 * _MARGIN)
+
+
+def draw_key(canvas: Canvas, entries: list[tuple[str, str]]) -> None:
     x, y = _MARGIN, HEIGHT - 20
-    hidden = [(CHANNEL, "true channel"), (BELIEF, "expected by the agent")] if rows[0].belief is not None else []
-    for colour, label in [*entries, (ARRIVED, "arrivals"), *(hidden or [(CHANNEL, "packets the channel can carry")])]:
+    for colour, label in entries:
         shape = canvas.pen.ellipse if colour == CHANNEL else canvas.pen.rectangle
         shape((x, y - 7, x + 14, y + 7), colour)
         x += canvas.write(x + 20, y, label, 14, FAINT) + 44
+
+
+def _key(rows: list[_Row]) -> list[tuple[str, str]]:
+    scales = {row.colour: row.full for row in rows}
+    labels = {DELAY: "delay queue, buffer {:,}", STABILITY: "stability queue, full bar {:,}"}
+    entries = [(colour, labels[colour].format(full)) for colour, full in scales.items()]
+    hidden = [(CHANNEL, "true channel"), (BELIEF, "expected by the agent")] if rows[0].belief is not None else []
+    return [*entries, (ARRIVED, "arrivals"), *(hidden or [(CHANNEL, "packets the channel can carry")])]
 
 
 def draw_network(dynamics: NetworkDynamics, scene: Scene) -> Array:
     """A row for each queue. Past 48 queues, the first ones and all that are served."""
     parts = dynamics.split(scene.observation)
     rows = _rows(dynamics, scene, parts)
-    canvas = _Canvas()
-    _draw_heading(canvas, scene, bool(parts["renewal"][0]), rows)
+    canvas = Canvas()
+    names = [row.name for row in rows if row.served]
+    served = f"serves {', '.join(names) if len(names) <= 3 else f'{len(names)} queues'}" if names else "idles"
+    draw_heading(canvas, scene, bool(parts["renewal"][0]), served, f"drops {sum(row.drops for row in rows):,}")
 
     kept = sorted(range(len(rows)), key=lambda queue: not rows[queue].served)[: MAX_ROWS * MAX_COLUMNS]
     columns = min(math.ceil(len(kept) / 12), MAX_COLUMNS)
@@ -182,14 +196,8 @@ def draw_network(dynamics: NetworkDynamics, scene: Scene) -> Array:
         column, line = divmod(place, depth)
         _draw_row(canvas, rows[queue], _MARGIN + column * width, _TOP + (line + 0.5) * height, width, height)
 
-    facts = [f"{len(kept)} of {len(rows):,} queues shown"] if len(kept) < len(rows) else []
-    if len(parts["stability_backlog"]):
-        facts.append(f"ΣQ = {parts['stability_backlog'].sum():,.0f}")
-    if len(virtual := parts["virtual_backlog"]):
-        listed = ",  ".join(f"{value:,.1f}" for value in virtual[:8]) + (", …" if len(virtual) > 8 else "")
-        facts.append(f"virtual queues of the limits, X = {listed}")
-    canvas.write(_MARGIN, HEIGHT - 50, "      ".join(facts), 16, room=WIDTH - 2 * _MARGIN)
-    _draw_key(canvas, rows)
+    draw_facts(canvas, parts, len(kept), len(rows))
+    draw_key(canvas, _key(rows))
     return np.array(canvas.image)
 
 
@@ -198,7 +206,7 @@ def draw_text(text: str) -> Array:
     lines = [printable(line[:200]) for line in text.splitlines()[:40]] or [""]
     across = (WIDTH - 2 * _MARGIN) / (0.61 * max(1, *map(len, lines)))
     size = int(max(12, min(20, across, (HEIGHT - 2 * _MARGIN) / (1.4 * len(lines)))))
-    canvas = _Canvas()
+    canvas = Canvas()
     for number, line in enumerate(lines):
         canvas.pen.text((_MARGIN, _MARGIN + 1.4 * size * number), line, INK, _font(size, "DejaVuSansMono"))
     return np.array(canvas.image)

@@ -25,7 +25,7 @@ def vector_masks(envs: Any) -> Flags:
 
 def belief_parts(config: EnvConfig) -> dict[str, slice]:
     """The named parts of the observation under `ChannelBelief`."""
-    count = config.dynamics.layout.event_size // 2
+    count = len(range(config.size)[config.parts.get("channels", slice(0))])
     added = {name: slice(config.size + at * count, config.size + (at + 1) * count) for at, name in enumerate(_BELIEFS)}
     return config.parts | added
 

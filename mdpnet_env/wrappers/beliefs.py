@@ -19,7 +19,7 @@ _SKIP, _START, _CONTINUE = -1, 0, 1  # What `BeliefBatch.observe` does with a ru
 
 
 def _channel_columns(dynamics: NetworkDynamics) -> range:
-    return range(dynamics.rules.queue_count, 2 * dynamics.rules.queue_count)
+    return range(dynamics.rules.queue_count, dynamics.layout.event_size)
 
 
 class _Filters:
@@ -44,13 +44,13 @@ class _Filters:
         """Take in a batch of observations, and return it with the beliefs appended."""
         self._observations[:], self._steps[:] = observations, steps
         self._beliefs.observe(self._steps)
-        known = np.moveaxis(self._beliefs.channels(), -1, 0)
+        known = np.moveaxis(self._beliefs.channels(len(self._most)), -1, 0)
         # Rounding could put an expectation just outside the space.
         return np.hstack([self._observations, *known[:EXPECTED], np.minimum(known[EXPECTED], self._most)])
 
 
 class ChannelBelief(BaseWrapper):
-    """Appends what is known about each queue's channel to the observation, as three parts that `split` names.
+    """Appends what is known about each link's channel to the observation, as three parts that `split` names.
 
     - `last_channel`: the last value seen, or −1 if there is none yet.
     - `channel_age`: how many slots ago the channel had that value, so 1 after a pick. If there is none, the slots of

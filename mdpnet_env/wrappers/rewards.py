@@ -14,6 +14,7 @@ from mdpnet_env.utils.arrays import Array, Floats
 from mdpnet_env.wrappers.base import BaseVectorWrapper, BaseWrapper, check_space
 
 DEFAULT_CLIP = 3.0
+HOLDING_PACKETS = 100.0  # Under holding costs, a slot with this many packets in each queue has a reward of about −1.
 
 
 class _Scaler:
@@ -28,14 +29,20 @@ class _Scaler:
         # The weights of the reward come last: the frozen Θ where there is one, and else Θ.
         self._theta = slice(config.size - len(config.dynamics.cost_names), config.size)
         self._norm: Floats = np.zeros(())
+        self._holding = 0.0
+        if config.dynamics.holding:
+            self._holding = HOLDING_PACKETS * float(config.dynamics.rules.queues["holding_cost"].sum())
 
     def see(self, observation: Array) -> None:
         theta = observation[..., self._theta]
         self._norm = np.sqrt((theta * theta).sum(axis=-1))
 
     def scale(self, reward: Any, V: Any, next_observation: Array) -> Any:
-        scaled = reward / np.maximum(V + self._norm, 1.0)
-        self.see(next_observation)
+        if self._holding:  # Dividing by the backlogs would cancel their cost.
+            scaled = reward / (np.maximum(V, 1.0) * self._holding)
+        else:
+            scaled = reward / np.maximum(V + self._norm, 1.0)
+            self.see(next_observation)
         return np.minimum(np.maximum(scaled, -self._clip), self._clip)
 
 
@@ -43,7 +50,8 @@ class ScaledReward(BaseWrapper):
     """The reward divided by V + ‖Θ‖ (by 1 at least) and clipped to ±`clip`.
 
     The drift grows with the queues, so unscaled, a few bad episodes drown all the others. Θ is that of the
-    observation acted on; with `reward="frame"`, the frozen one.
+    observation acted on; with `reward="frame"`, the frozen one. Where a stability queue has a holding cost, the divisor
+    is instead a constant: 100 × V × the sum of the queues' holding costs.
 
     Args:
         env: An mdpnet environment whose observation no wrapper but `ChannelBelief` has changed.

@@ -15,6 +15,7 @@ from mdpnet_env.wrappers.base import belief_parts, belief_space
 from mdpnet_env.wrappers.features import Features, feature_table
 
 SCALE = 100.0  # Not V, which a saved model does not record.
+HOLDING_SCALE = 20.0  # Under holding costs, good policies keep short queues.
 # An attribute of a plain Box. It goes wherever the space is copied or pickled, as into a stable-baselines3 .zip.
 _MARK = "mdpnet_shaped_v0"
 
@@ -30,11 +31,13 @@ class ShapedFeatures:
     def __init__(self, config: EnvConfig) -> None:
         hidden, raw = config.dynamics.hidden, config.observation_space
         source, self._parts = (belief_space(config), belief_parts(config)) if hidden else (raw, config.parts)
-        table = feature_table(config.dynamics.layout, np.asarray(source.high - source.low), SCALE)
+        scale = HOLDING_SCALE if config.dynamics.holding else SCALE
+        table = feature_table(config.dynamics.layout, np.asarray(source.high - source.low), scale)
         self._bounded, self._size = Features(table, np.asarray(source.low)), len(source.low)
         self._channels = self._parts.get("expected_channel", self._parts.get("channels", slice(0)))
         self._rates = source.high[self._channels]  # Empty for a general MDP.
         self._stability = config.dynamics.delay_count  # The first stability queue's number.
+        self._served = config.dynamics.rules.links["queue"] if config.dynamics.listed else slice(None)
 
         low = np.repeat(np.array([-1, 0], dtype=np.float32), [len(table.columns), len(self._rates)])
         self.space = spaces.Box(low, np.ones_like(low), dtype=np.float32)
@@ -45,7 +48,8 @@ class ShapedFeatures:
         parts = self._parts
         arrived = observation[..., parts["arrivals"]][..., self._stability :]
         waiting = [observation[..., parts["delay_backlog"]], observation[..., parts["stability_backlog"]] + arrived]
-        return np.asarray(np.minimum(observation[..., self._channels], np.concatenate(waiting, axis=-1)) / self._rates)
+        by_link = np.concatenate(waiting, axis=-1)[..., self._served]
+        return np.asarray(np.minimum(observation[..., self._channels], by_link) / self._rates)
 
     def __call__(self, observation: Array) -> Array:
         observation = np.asarray(observation)[..., : self._size]  # Beliefs about seen channels add nothing.

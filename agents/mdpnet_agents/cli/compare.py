@@ -35,10 +35,15 @@ def compare(
     slots: options.Slots = "1e6",
     seeds: options.Seeds = "5",
     baseline: Annotated[
-        str | None, typer.Option(metavar="AGENT", help="The row to take differences from.  [default: ssp]")
+        str | None,
+        typer.Option(metavar="AGENT", help="The row to take differences from.  [default: ssp or backpressure]"),
     ] = None,
     budget_bounds: Annotated[
         bool, typer.Option("--budget-bounds", help="Also bound the drops at each row's own ΣQ. Up to 20 s a row.")
+    ] = False,
+    by_queue: Annotated[
+        bool,
+        typer.Option("--by-queue", help="Add each queue's backlog, drops, throughput and delay. In CSV, only those."),
     ] = False,
     sample: options.Sample = False,
     workers: options.Workers = None,
@@ -50,7 +55,8 @@ def compare(
         from mdpnet_agents.evaluation import protocol
         from mdpnet_agents.evaluation.caller import agent_seed
         from mdpnet_agents.evaluation.comparison import as_csv as csv_of
-        from mdpnet_agents.utils import generators
+        from mdpnet_agents.evaluation.comparison import queue_records, queue_table
+        from mdpnet_agents.utils import generators, tables
         from mdpnet_env.errors import InputError
         from mdpnet_env.utils.checks import printable
 
@@ -77,8 +83,10 @@ def compare(
     if as_json:
         options.print_json({"network": network, **comparison.to_dict()})
     elif as_csv:
-        print(csv_of(comparison), end="")
+        print(tables.csv_text(queue_records(comparison)) if by_queue else csv_of(comparison), end="")
         for note in comparison.notes:
             options.say(note)
     else:
         print(f"{printable(network)}: {comparison}")
+        if by_queue:
+            print(f"\n{queue_table(comparison)}")

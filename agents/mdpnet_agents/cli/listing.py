@@ -1,6 +1,8 @@
 """`mdpnet list`."""
 
+import contextlib
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -14,32 +16,59 @@ app = typer.Typer()
 @app.command("list", epilog=options.examples("list", "list --network my-network.toml"))
 def list_all(
     network: Annotated[
-        str | None, typer.Option("--network", metavar="NAME|FILE", help="Show how this network's traces were read.")
+        str | None, typer.Option("--network", metavar="NAME|FILE", help="Show this network's sizes, load and traces.")
     ] = None,
 ) -> None:
-    """The presets and the agents with their options, or a network's traces."""
+    """The presets and the agents with their options, or one network's sizes, utilisation and traces."""
     if network is None:
         _list_built_ins()
     else:
+        print(_network_table([network]), end="\n\n")
         _list_traces(network)
+
+
+def _network_table(sources: Sequence[str]) -> str:
+    from mdpnet_agents.utils.tables import align
+    from mdpnet_env import environment_id
+    from mdpnet_env.errors import TooLargeError, UnsolvedError
+    from mdpnet_env.network import PRESETS, Network
+    from mdpnet_env.network.capacity import utilisation_of
+    from mdpnet_env.network.loader import NetworkDynamics
+    from mdpnet_env.utils.checks import printable
+
+    table = [["network", "environment id", "slots", "channels", "delay queues", "stability queues", "servers"]]
+    table[0] += ["links", "buffer", "φ", "utilisation"]
+    notes = ""
+    for source in sources:
+        model = NetworkDynamics(network := Network.load(source))
+        load = "-"
+        with contextlib.suppress(TooLargeError, UnsolvedError):
+            load = f"{utilisation_of(model):.3f}"
+            notes += "\n\nNo policy is stable at a utilisation of 1 or more." if utilisation_of(model) >= 1 else ""
+        slots = "continuous" if network.time == "continuous" else "Markov" if model.has_memory else "i.i.d."
+        words = [printable(source), environment_id(source) if source in PRESETS else "-", slots]
+        sizes = model.delay_count, model.layout.stability_count, model.rules.servers, len(model.wires) or "-"
+        figures = map(str, (*sizes, network.buffer or "-", network.renewal_probability, load))
+        table.append([*words, "hidden" if model.hidden else "seen", *figures])
+    return align(table, words=4) + notes
 
 
 def _list_traces(source: str) -> None:
     from mdpnet_agents.utils.tables import align
     from mdpnet_env.network import Network
     from mdpnet_env.network.sources import Trace
+    from mdpnet_env.network.spec import places
     from mdpnet_env.utils.checks import printable
 
     network = Network.load(source)
     table = [["source", "file", "read as", "rows", "duration", "slots", "mean"]]
-    for kind in ("delay_queues", "stability_queues"):
-        for index, queue in enumerate(getattr(network, kind)):
-            for key in ("arrivals", "channel"):
-                if isinstance(trace := getattr(queue, key), Trace):
-                    file = printable(Path(dict(trace.origin).get("trace", "-")).name)
-                    duration = "-" if trace.seconds is None else f"{trace.seconds:,.10g} s"
-                    sizes = [f"{trace.rows:,}", duration, f"{len(trace.counts):,}", f"{trace.counts.mean():.5g}"]
-                    table.append([f"{kind}[{index}].{key}", file, trace.read_as, *sizes])
+    for place, keys in places(network).items():
+        for key in ("arrivals", "channel"):
+            if isinstance(trace := getattr(keys, key, None), Trace):
+                file = printable(Path(dict(trace.origin).get("trace", "-")).name)
+                duration = "-" if trace.seconds is None else f"{trace.seconds:,.10g} s"
+                sizes = [f"{trace.rows:,}", duration, f"{len(trace.counts):,}", f"{trace.counts.mean():.5g}"]
+                table.append([f"{place}.{key}", file, trace.read_as, *sizes])
     if len(table) == 1:
         print(f"{printable(source)} has no recorded traces.")
     else:
@@ -51,16 +80,7 @@ def _list_built_ins() -> None:
     from mdpnet_agents.registry import builtin
     from mdpnet_agents.utils.tables import align, paragraphs
     from mdpnet_env import environment_id
-    from mdpnet_env.network import PRESETS, Network
-    from mdpnet_env.network.loader import NetworkDynamics
-
-    presets = [["preset", "environment id", "slots", "channels", "delay queues", "stability queues", "servers"]]
-    presets[0] += ["buffer", "φ"]
-    for name in PRESETS:
-        dynamics = NetworkDynamics(network := Network.load(name))
-        kinds = ["Markov" if dynamics.has_memory else "i.i.d.", "hidden" if dynamics.hidden else "seen"]
-        sizes = (dynamics.delay_count, dynamics.layout.stability_count, network.servers, network.buffer)
-        presets.append([name, environment_id(name), *kinds, *map(str, (*sizes, network.renewal_probability))])
+    from mdpnet_env.network import PRESETS
 
     agents = [["agent", "what it is, and its options"]]
     for name, entry in builtin.AGENTS.items():
@@ -77,5 +97,5 @@ def _list_built_ins() -> None:
     options_table = [["option", "meaning"], *map(list, builtin.OPTION_HELP.items())]
     ids = (environment_id(f"{name}-shaped") for name in PRESETS)
     shaped = paragraphs(f"Ready to train on: {', '.join(ids)}.")
-    print(align(presets, words=4), shaped, align(agents, words=2), align(options_table, words=2), sep="\n\n")
+    print(_network_table(PRESETS), shaped, align(agents, words=2), align(options_table, words=2), sep="\n\n")
     print(f"\nEvery agent takes {' and '.join(builtin.COMMON_OPTIONS)}. Write options as in ssp:window=20,V=1000.")

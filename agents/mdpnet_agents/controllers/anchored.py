@@ -107,9 +107,12 @@ def _update_aims(agent: AnchoredState, observation: Floats) -> None:
     rules, aims, missed = agent.bellman.rules, agent.aims, agent.missed
     prices, best = agent.prices[slot.limit_count(rules) :], 0.0
     for index in range(len(aims)):
-        best = max(best, prices[index] * slot.sendable(rules, observation, rules.delay_count + index))
+        queue = rules.delay_count + index
+        best = max(best, prices[index] * rules.queues[queue]["success"] * slot.sendable(rules, observation, queue))
     for index in range(len(aims)):
-        missed[index] += max(prices[index] * slot.channel(rules, observation, rules.delay_count + index) - best, 0.0)
+        queue = rules.delay_count + index
+        worth = prices[index] * rules.queues[queue]["success"] * slot.channel(rules, observation, queue)
+        missed[index] += max(worth - best, 0.0)
     if (agent.steering.clock[0] + 1) % SHARE_EVERY == 0:
         total = 0.0
         for index in range(len(aims)):

@@ -75,6 +75,13 @@ def _add(agent: JointState, queue: int, served: int, chance: float, knowledge: i
         agent.counts[queue, served] += 1
 
 
+@inline
+def _add_service(agent: JointState, queue: int, chance: float, knowledge: int, offered: float) -> None:
+    success = agent.steering.rules.queues[queue]["success"]
+    _add(agent, queue, 1, chance * success, knowledge, offered)
+    _add(agent, queue, 1, chance * (1 - success), knowledge, 0.0)
+
+
 @routine
 def _list_outcomes(agent: JointState, rules: Rules, observation: Floats, queue: int) -> None:
     entry, laws = agent.plan.queues[queue], agent.beliefs.state
@@ -86,12 +93,12 @@ def _list_outcomes(agent: JointState, rules: Rules, observation: Floats, queue: 
             chance = share * (laws[rules.queue_count + queue, POSTERIOR + state] if entry["states"] > 1 else 1.0)
             if not rules.hidden:
                 _add(agent, queue, 0, chance, first + state, 0.0)
-                _add(agent, queue, 1, chance, first + state, slot.channel(rules, observation, queue))
+                _add_service(agent, queue, chance, first + state, slot.channel(rules, observation, queue))
                 continue
             older = first + (agent.ages[queue] - 1) * entry["states"] + state
             _add(agent, queue, 0, share * agent.known[queue, 0, state], older, 0.0)
             for offered in range(agent.plan.laws.shape[2]):
-                _add(agent, queue, 1, chance * agent.plan.laws[queue, state, offered], first + state, offered)
+                _add_service(agent, queue, chance * agent.plan.laws[queue, state, offered], first + state, offered)
 
 
 @routine
@@ -218,7 +225,7 @@ class DynamicProgramming(PricedAgent):
         known = np.zeros((count, 2, plan.laws.shape[1]))
         for queue, process in enumerate(dynamics.processes[count:]):
             known[queue, 0, : len(process.stationary)] = process.stationary
-        most = plan.queues["sources"].max() * plan.laws[0].size
+        most = 2 * plan.queues["sources"].max() * plan.laws[0].size
         return JointState(
             plan=plan,
             steering=steering.new_steering(dynamics, self._budget, plan.prices[:-1], plan.prices[-1] or None),

@@ -6,23 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpnet_agents.controllers.base import NetworkAgent, Setting, act
+from mdpnet_agents.controllers.common import Forecast, admit, default_thresholds, foresee, new_forecast, set_drops
+from mdpnet_agents.controllers.pressure import GAIN, OWN, PressureState, pressure_state
 from mdpnet_agents.solvers.frames import schedules
 from mdpnet_agents.solvers.frames.schedules import Chooser
 from mdpnet_env.compile.jit import implements, inline
 from mdpnet_env.core import streams
-from mdpnet_env.network import beliefs, slot
-from mdpnet_env.network.beliefs import Beliefs
-from mdpnet_env.network.loader import NetworkDynamics
-from mdpnet_env.network.slot import Rules
+from mdpnet_env.network import links, slot
+from mdpnet_env.network.slot import LISTED, Rules
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats, Ints
-
-
-class Forecast(NamedTuple):
-    """What `foresee` needs. It follows no channel unless they are hidden."""
-
-    beliefs: Beliefs
-    observation: Floats
 
 
 class OrderState(NamedTuple):
@@ -48,29 +41,6 @@ class RandomState(NamedTuple):
     key: Ints  # (1,): of the agent's random stream.
 
 
-def new_forecast(dynamics: NetworkDynamics) -> Forecast:
-    """Return the beliefs about the hidden channels before a run's first slot."""
-    channels = range(dynamics.layout.event_size)[dynamics.parts()["channels"]]
-    return Forecast(beliefs.new_beliefs(dynamics, channels if dynamics.hidden else ()), np.zeros(dynamics.layout.size))
-
-
-@inline
-def foresee(rules: Rules, forecast: Forecast, observation: Floats) -> None:
-    """Copy the observation to the forecast, with expected values for its hidden channels. Call it once a slot."""
-    beliefs.observe(forecast.beliefs, observation)
-    for at in range(len(forecast.observation)):
-        forecast.observation[at] = observation[at]
-    for column in range(rules.queue_count, 2 * rules.queue_count):
-        forecast.observation[column] = forecast.beliefs.state[column, beliefs.EXPECTED]
-
-
-@inline
-def set_drops(rules: Rules, observation: Floats, queue: int, wanted: float, action: Ints) -> None:
-    """Write the feasible drop count nearest to `wanted` into the action."""
-    drops = min(max(wanted, slot.forced_drops(rules, observation, queue)), slot.arrivals(rules, observation, queue))
-    action[rules.servers + queue] = 0 if slot.renews(rules, observation) else int(drops)
-
-
 @inline
 def _pick(rules: Rules, scores: Floats, idle: float, picks: Ints, server: int) -> None:
     """Give a server the queue of highest score that fits beside the earlier picks, if that score beats `idle`."""
@@ -93,9 +63,7 @@ def _act_in_order(agent: OrderState, observation: Floats, action: Ints) -> None:
         if agent.rotates and action[server]:
             agent.turn[0] = action[server]
     schedules.sort_picks(action[: rules.servers], action)
-    for queue in range(rules.delay_count):
-        held = slot.backlog(rules, observation, queue) + slot.arrivals(rules, observation, queue)
-        set_drops(rules, observation, queue, held - agent.thresholds[queue], action)
+    admit(rules, observation, agent.thresholds, action)
 
 
 @implements(act, MaxWeightState)
@@ -109,12 +77,35 @@ def _act_by_weight(agent: MaxWeightState, observation: Floats, action: Ints) -> 
     schedules.rate_stability_queues(rules, merits, observation, theta, False)
     for queue in range(rules.delay_count):
         sent = slot.sendable(rules, observation, queue)
-        saved = sent * slot.renews(rules, observation)
+        saved = sent * slot.renews(rules, observation) * rules.queues[queue]["success"]
         length = slot.backlog(rules, observation, queue) * (sent > 0)
         schedules.set_merit(merits, queue, (agent.prices[queue] * saved, saved, sent, length))
         set_drops(rules, observation, queue, 0.0, action)
     schedules.choose(rules, agent.chooser, 0, 0)
     schedules.sort_picks(agent.chooser.picks, action)
+
+
+@inline
+def _draw_queues(agent: RandomState, observation: Floats, action: Ints) -> None:
+    rules, key = agent.rules, agent.key[0]
+    for server in range(rules.servers):
+        for queue in range(rules.queue_count):
+            drawn = streams.uniform(key, (server + 1) * rules.queue_count + queue)
+            agent.scores[queue] = drawn * slot.can_transmit(rules, observation, queue)
+        _pick(rules, agent.scores, streams.uniform(key, -1 - server), action, server)  # Idling is one of the choices.
+    schedules.sort_picks(action[: rules.servers], action)
+
+
+@inline
+def _draw_links(rules: Rules, key: int, observation: Floats, action: Ints) -> None:
+    first = 0
+    for server in range(rules.servers):
+        action[server], best, stop = 0, streams.uniform(key, -1 - server), first + links.link_count(rules, server)
+        for link in range(first, first if links.blocked(rules, server, action, server) else stop):
+            drawn = streams.uniform(key, rules.queue_count + link) * links.usable(rules, observation, link)
+            if drawn > best:
+                action[server], best = link - first + 1, drawn
+        first = stop
 
 
 @implements(act, RandomState)
@@ -123,23 +114,14 @@ def _act_at_random(agent: RandomState, observation: Floats, action: Ints) -> Non
     # Stirring in the events makes the streams of different runs part ways, though they share a seed.
     for column in range(rules.layout.renewal):
         agent.key[0] = key = streams.draw(key, int(observation[column]))
-    for server in range(rules.servers):
-        for queue in range(rules.queue_count):
-            drawn = streams.uniform(key, (server + 1) * rules.queue_count + queue)
-            agent.scores[queue] = drawn * slot.can_transmit(rules, observation, queue)
-        _pick(rules, agent.scores, streams.uniform(key, -1 - server), action, server)  # Idling is one of the choices.
-    schedules.sort_picks(action[: rules.servers], action)
+    if rules.kind >= LISTED:
+        _draw_links(rules, key, observation, action)
+    else:
+        _draw_queues(agent, observation, action)
     for queue in range(rules.delay_count):
         least, most = slot.forced_drops(rules, observation, queue), slot.arrivals(rules, observation, queue)
         drops = least + math.floor(streams.uniform(key, queue) * (most - least + 1))
         set_drops(rules, observation, queue, drops, action)
-
-
-def _default_thresholds(dynamics: NetworkDynamics) -> Floats:
-    """The backlog limit rounded up. A delay limit stands for a backlog by Little's law."""
-    sizes, limits = dynamics.delay_queues["buffer"].copy(), dynamics.limits
-    np.minimum.at(sizes, limits["queue"], limits["backlog"] + limits["delay"] * dynamics.means[0, limits["queue"]])
-    return np.asarray(np.ceil(sizes - 1e-9))
 
 
 class _OrderedScheduler(NetworkAgent):
@@ -149,10 +131,14 @@ class _OrderedScheduler(NetworkAgent):
 
     def __init__(self, setting: Setting, *, threshold: int | None = None) -> None:
         super().__init__(setting)
-        chosen = _default_thresholds(self.dynamics) if threshold is None else checks.whole("threshold", threshold)
+        chosen = default_thresholds(self.dynamics) if threshold is None else checks.whole("threshold", threshold)
         self._thresholds = np.full(self.dynamics.delay_count, chosen, dtype=np.float64)
 
-    def new_state(self) -> OrderState:
+    def new_state(self) -> OrderState | PressureState:
+        if self.dynamics.listed:
+            state = pressure_state(self.dynamics, onward=False, exponent=self._by_length, idle=False)
+            state.terms[:, [GAIN, OWN]] = 1.0
+            return state._replace(by_channel=False, thresholds=self._thresholds)
         rules, turn = self.dynamics.rules, np.zeros(1, dtype=np.int64)
         return OrderState(rules, self._by_length, self._rotates, self._thresholds, np.zeros(rules.queue_count), turn)
 
@@ -164,7 +150,7 @@ class LongestQueue(_OrderedScheduler):
 
 
 class Priority(_OrderedScheduler):
-    """Serves the lowest-numbered queue that can send a packet, so delay queues go first."""
+    """Serves the first queue or link that can send a packet. Delay queues are numbered first."""
 
 
 class RoundRobin(_OrderedScheduler):
@@ -174,14 +160,16 @@ class RoundRobin(_OrderedScheduler):
 
 
 class MaxWeight(NetworkAgent):
-    """One-slot drift-plus-penalty on the current Θ, with J = 0. It breaks backlog limits."""
+    """One-slot drift-plus-penalty, which breaks limits. With links or holding costs, backpressure without W′."""
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self.new_state()  # A search that is too large is refused now.
 
-    def new_state(self) -> MaxWeightState:
+    def new_state(self) -> MaxWeightState | PressureState:
         rules = self.dynamics.rules
+        if self.dynamics.listed or rules.queues["holding_cost"].any():
+            return pressure_state(self.dynamics, onward=False, exponent=1, idle=True)
         forecast = new_forecast(self.dynamics)
         return MaxWeightState(
             rules, self.setting.V, forecast, np.zeros(rules.delay_count), schedules.new_chooser(rules)

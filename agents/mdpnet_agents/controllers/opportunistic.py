@@ -18,8 +18,8 @@ import numpy as np
 from mdpnet_agents.controllers import head_of_line, steering
 from mdpnet_agents.controllers.anchored import stability_budget
 from mdpnet_agents.controllers.base import NetworkAgent, Setting, act
+from mdpnet_agents.controllers.common import Forecast, foresee, new_forecast, set_drops
 from mdpnet_agents.controllers.head_of_line import Lines
-from mdpnet_agents.controllers.heuristics import Forecast, foresee, new_forecast, set_drops
 from mdpnet_agents.controllers.selection import serve_best
 from mdpnet_agents.controllers.steering import Steering
 from mdpnet_env.compile.jit import implements, inline

@@ -67,9 +67,10 @@ class Steering(NamedTuple):
 
 
 def least_delay(dynamics: NetworkDynamics, queue: int) -> float:
-    """The mean slots until the queue's channel is next on or a renewal comes, after the channel's best state."""
+    """The mean slots until a transmission of the queue works or a renewal comes, after the channel's best state."""
     channel = dynamics.processes[dynamics.rules.queue_count + queue]
-    waiting = min(1 - dynamics.renewal_probability, 1 - 1e-12) * channel.transitions * channel.laws[:, 0]
+    stays = channel.laws[:, 0] + (1 - dynamics.yields[queue]) * (1 - channel.laws[:, 0])
+    waiting = min(1 - dynamics.renewal_probability, 1 - 1e-12) * channel.transitions * stays
     delays = np.linalg.solve(np.eye(len(waiting)) - waiting, np.ones(len(waiting)))
     return float((channel.transitions @ delays if dynamics.rules.hidden else delays).min())  # Known a slot late.
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mdpnet_agents.evaluation import statistics
-from mdpnet_agents.evaluation.result import Result, jsonable, paired_difference
+from mdpnet_agents.evaluation.result import BY_QUEUE, Result, jsonable, paired_difference
 from mdpnet_agents.utils.tables import align, csv_text, paragraphs, spread_lists, with_interval
 from mdpnet_env.utils.checks import printable
 
@@ -52,6 +52,8 @@ class Comparison:
     """No policy's average penalty is lower. None where nothing is proved, as with a trace."""
     bound_method: str | None = None
     """The `method` of `lower_bound`."""
+    queues: tuple[str, ...] = ()
+    """The names that go with each row's figures by queue."""
 
     @property
     def bound_exact(self) -> bool:
@@ -69,7 +71,7 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON data, as `mdpnet compare --json` prints it."""
-        names = ("optimum", "feasible", "baseline", "V", "slots", "seeds", "notes", *_BOUND_FIELDS)
+        names = ("optimum", "feasible", "baseline", "V", "slots", "seeds", "notes", *_BOUND_FIELDS, "queues")
         return {
             **{name: jsonable(getattr(self, name)) for name in names},
             "rows": [row.to_dict() for row in self.rows],
@@ -96,12 +98,16 @@ def _row_cells(row: Result, comparison: Comparison) -> dict[str, str]:
         else with_interval(row.difference, row.ci95["difference"], "+.4f"),
         "ΣQ": f"{row.stability_backlog:,.{1 if row.stability_backlog < 1000 else 0}f}",
     }
+    if comparison.optimum is None and not inexact:
+        del cells["gap"]
     if any(other.budget_bound is not None for other in comparison.rows):
         cells["bound at ΣQ"] = with_interval(row.budget_bound, None, ".4f")
     if row.delay_backlog:
         cells.update(backlog=_per_queue(row.delay_backlog, ".2f"), delay=_per_queue(row.delay, ".1f"))
     elif row.limit_cost:
         cells["limit costs"] = _per_queue(row.limit_cost, "+.4f")
+    elif row.queue_backlog:
+        cells["delay"] = with_interval(row.mean_delay, None, ",.2f")
     if any(other.repaired for other in comparison.rows):
         cells["repaired"] = f"{row.repaired:.1%}"
     return cells
@@ -111,6 +117,25 @@ def cells(comparison: Comparison) -> list[list[str]]:
     """Return the table as text cells, headings first. The first two columns are words, the rest numbers."""
     rows = [_row_cells(row, comparison) for row in comparison.rows]
     return [list(rows[0]), *(list(row.values()) for row in rows)]
+
+
+def queue_records(comparison: Comparison) -> list[dict[str, Any]]:
+    """Return the figures of each agent and queue."""
+    return [
+        {"agent": row.agent, "queue": queue, **{key.removeprefix("queue_"): getattr(row, key)[at] for key in BY_QUEUE}}
+        for row in comparison.rows
+        for at, queue in enumerate(comparison.queues)
+    ]
+
+
+def queue_table(comparison: Comparison) -> str:
+    records = queue_records(comparison)
+    rows = [
+        [printable(agent), printable(queue), *(with_interval(figure, None, ",.4f") for figure in figures)]
+        for agent, queue, *figures in map(dict.values, records)
+    ]
+    note = "Drops and throughput are packets a slot, and delays slots. In continuous time, read units of time."
+    return f"{align([list(records[0]), *rows], words=2)}\n\n{note}"
 
 
 def caption(comparison: Comparison) -> str:
@@ -151,11 +176,12 @@ def as_csv(comparison: Comparison) -> str:
     records = []
     for row in comparison.rows:
         record = {key: value for key, value in row.to_dict().items() if not isinstance(value, dict)}
+        record = {key: value for key, value in record.items() if key not in BY_QUEUE}
         for name in ("penalty", "adjusted_penalty", "difference", "stability_backlog"):
             record[f"{name}_low"], record[f"{name}_high"] = row.ci95[name] or (None, None)
         # Columns about bounds come last, so that the others keep their places.
         added = {name: record.pop(name) for name in ("bound_gap", "budget_bound")}
-        added |= {name: getattr(comparison, name) for name in _BOUND_FIELDS}
+        added |= {name: getattr(comparison, name) for name in _BOUND_FIELDS} | {"mean_delay": record.pop("mean_delay")}
         settings = {"optimum": comparison.optimum, "V": comparison.V, "slots": comparison.slots}
         records.append({**spread_lists(record), **settings, "seeds": len(comparison.seeds), **added})
     return csv_text(records)

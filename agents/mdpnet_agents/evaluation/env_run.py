@@ -32,7 +32,8 @@ class ScoredRun:
         self.base, self.env, self._seed, self.slots = base, observer(base), seed, 0
         self.totals = new_totals(base._config.dynamics)
         last = base.last_outcome
-        self._enter = enter_step.bind(self.totals, last.observation, last.drops, self.totals.costs, 0.0, False, free=3)
+        views = last.observation, last.drops, last.joined
+        self._enter = enter_step.bind(self.totals, *views, self.totals.costs, 0.0, False, free=3)
         self._futures = np.random.default_rng(np.random.SeedSequence(agent_seed(seed), spawn_key=(4,)))
 
     def reset(self, options: dict[str, Any] | None) -> tuple[Floats, dict[str, Any]]:

@@ -54,8 +54,10 @@ class Reference:
             reason = "With its traces taken as independent the network is infeasible, so there is no optimum."
             return cls(None, guessed, None, (f"{reason} {rule}", *notes))
         except (TooLargeError, UnsolvedError, UnsupportedError) as error:
+            if isinstance(error, UnsupportedError) and (dynamics.listed or dynamics.holding):
+                error = UnsupportedError("No bound is known with links, or with holding costs on stability queues.")
             reason = f"No optimum was computed. {error.reason if isinstance(error, TableTooLargeError) else error}"
-            return cls(None, guessed, False if overload else None, (f"{overload or reason} {rule}", *notes))
+            return cls(None, guessed, False if overload else None, (f"{overload or reason} {rule}".strip(), *notes))
         if overload:
             return cls(None, guessed, False, (f"{overload} {rule}", *notes))
         bound, method = (found.value, found.method) if found.certified else (None, None)
@@ -72,14 +74,17 @@ def _guessed_prices(dynamics: Dynamics) -> tuple[Floats, str]:
     worth = 1.0
     if isinstance(dynamics, NetworkDynamics):
         # The slot that would have sent a stability packet can instead save a delay queue's whole batch.
-        rates = dynamics.split(dynamics.high)["channels"][: dynamics.delay_count]
-        queues = dynamics.delay_queues
-        worth = float((np.minimum(rates, queues["buffer"]) * queues["drop_cost"]).max(initial=0)) or 1.0
+        rates, queues = dynamics.split(dynamics.high)["channels"], dynamics.queues[dynamics.rules.links["queue"]]
+        worth = float((np.minimum(rates, queues["buffer"]) * queues["drop_cost"] * queues["delayed"]).max()) or 1.0
     rule = (
         f"A packet left in a stability queue counts as {'one drop' if worth == 1 else f'{worth:g} drops'}, and "
         "there is no gap. That price is a guess, so compare only rows with a similar ΣQ."
     )
-    return np.repeat([0.0, worth], [dynamics.layout.limit_count, dynamics.layout.stability_count]), rule
+    prices = np.repeat([0.0, worth], [dynamics.layout.limit_count, dynamics.layout.stability_count])
+    if isinstance(dynamics, NetworkDynamics) and dynamics.holding:  # Those packets are paid for as they wait.
+        prices[dynamics.layout.limit_count :] *= dynamics.queues["holding_cost"][dynamics.delay_count :] == 0
+        rule = rule.replace("queue counts", "queue without a holding cost counts") if prices.any() else ""
+    return prices, rule
 
 
 def uncharged_drops(dynamics: Dynamics) -> float:
@@ -91,7 +96,7 @@ def uncharged_drops(dynamics: Dynamics) -> float:
 
 def dropping_note(dynamics: Dynamics, drops: float) -> str | None:
     """Return advice for a policy with these drops a slot, if they are nearly all that arrives."""
-    if not isinstance(dynamics, NetworkDynamics):
+    if not isinstance(dynamics, NetworkDynamics) or dynamics.queues["holding_cost"].any() or not dynamics.delay_count:
         return None
     arrivals = dynamics.means[0, : dynamics.delay_count] @ dynamics.delay_queues["drop_cost"]
     if drops <= 0.9 * arrivals:
@@ -131,6 +136,25 @@ def _growth(sums: Floats, times: Floats) -> Floats:
     edges = np.arange(GROWTH_STEPS - 1, 2 * GROWTH_STEPS + 1) * CURVE_POINTS // (2 * GROWTH_STEPS) - 1
     means = np.diff(np.column_stack([sums.sum(axis=1), sums])[edges], axis=0) / np.diff(times[edges])[:, None]
     return np.diff(means, axis=0)
+
+
+def _by_queue(dynamics: Dynamics, last: Totals, slots: int) -> Metrics:
+    """Return each queue's means in a unit of time, with the delays that Little's law gives."""
+    if not isinstance(dynamics, NetworkDynamics):
+        return {}
+    sums, end = dynamics.split(last.seen), dynamics.split(last.observation)
+    backlog, left = (np.r_[parts["delay_backlog"], parts["stability_backlog"]] for parts in (sums, end))
+    drops, time = np.pad(last.drops, (0, dynamics.layout.stability_count)), slots / dynamics.clock_rate
+    admitted = sums["arrivals"] - drops
+    entered = admitted + last.joined if dynamics.listed else admitted
+    waited = (backlog + left) / dynamics.clock_rate  # Backlogs are counted as each slot ends.
+    return {
+        "queue_backlog": ((backlog + left) / slots).tolist(),
+        "queue_drops": (drops / time).tolist(),
+        "queue_throughput": ((entered - left) / time).tolist(),
+        "queue_delay": (waited / np.where(entered > 0, entered, np.nan)).tolist(),
+        "mean_delay": float(waited.sum() / admitted.sum()) if admitted.sum() > 0 else np.nan,
+    }
 
 
 def measure(
@@ -183,4 +207,4 @@ def measure(
         "bound_margin": bound_gap + _allowance(dynamics, prices, largest_cost, last.observation) / slots,
         "bound_error": float(by_stretch(charged).std() / np.sqrt(len(times))),
     }
-    return metrics, curves
+    return metrics | _by_queue(dynamics, last, slots), curves

@@ -215,6 +215,11 @@ def named_rows(agents: Any, evaluation: Evaluation) -> dict[str, list[Contender]
     return {name: policies_of(agent, problem, V, slots) for name, agent in named(agents).items()}
 
 
+def default_baseline(names: Sequence[str]) -> str:
+    """The Lyapunov controller among these rows, or else the first."""
+    return next((name for name in ("ssp", "backpressure") if name in names), names[0])
+
+
 def _budget_bound(problem: Problem, row: Result) -> float | None:
     """Bound the drops of any policy with an ok row's mean ΣQ, or return None if no long run can keep it so low."""
     if row.verdict != "ok":
@@ -284,7 +289,7 @@ def compare(
         slots: The length of each run.
         seeds: A number of reserved seeds, or a list of seeds.
         deterministic: Passed on to each agent's `predict`. False samples a policy's actions.
-        baseline: The row from which differences are taken. By default `ssp` if it is there, else the first.
+        baseline: The row from which differences are taken. By default `ssp` or `backpressure`, else the first.
         budget_bounds: Also bound the drops at each ok row's own mean ΣQ. That can take 20 seconds a row.
         workers: Threads for built-in agents. By default, one for each core.
         progress: True for a progress bar, or a function to call with the share of the work that is done.
@@ -298,7 +303,7 @@ def compare(
     evaluation = Evaluation.checked(network, V, slots, seeds, deterministic)
     rows, notes = evaluation.default_rows() if agents is None else (named_rows(agents, evaluation), [])
     if baseline is None:
-        baseline = "ssp" if "ssp" in rows else next(iter(rows))
+        baseline = default_baseline(list(rows))
     checks.choice("baseline", baseline, rows)
     budget_bounds = checks.flag("budget_bounds", budget_bounds)
     scored, reference = evaluation.score(rows, workers, progress), evaluation.reference
@@ -316,4 +321,5 @@ def compare(
         notes=(*dict.fromkeys(note for row in scored for note in row.notes), *notes),
         bound=reference.bound,
         bound_method=reference.bound_method,
+        queues=tuple(getattr(evaluation.problem.dynamics, "names", ())),
     )

@@ -29,15 +29,15 @@ _BLOCK = 1000  # Slots between reports of progress.
 
 @dataclass(frozen=True)
 class Delays:
-    """Slots from arrival to transmission, for one queue's delivered packets. None if there were none."""
+    """Slots, or units of continuous time, that one queue's delivered packets waited in it. None if there were none."""
 
     packets: int
     mean: float | None
-    median: int | None
-    p99: int | None
+    median: float | None
+    p99: float | None
 
 
-def _delays(entered: Ints, sent: Ints, flushed: Ints) -> Delays:
+def _delays(entered: Ints, sent: Ints, flushed: Ints, clock: float) -> Delays:
     """Follow a first-in, first-out queue, given the packets that joined, left and met a renewal in each slot."""
     if not sent.any():
         return Delays(0, None, None, None)
@@ -51,7 +51,8 @@ def _delays(entered: Ints, sent: Ints, flushed: Ints) -> Delays:
     counts = np.bincount(waits[delivered], sizes[delivered])
     packets = int(sent.sum())
     median, p99 = np.searchsorted(100 * np.cumsum(counts), [50 * packets, 99 * packets]).tolist()
-    return Delays(packets, float(counts @ np.arange(len(counts))) / packets, median, p99)
+    mean = float(counts @ np.arange(len(counts))) / packets
+    return Delays(packets, *(ticks if clock == 1 else ticks / clock for ticks in (mean, median, p99)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +69,7 @@ class Recording(Mapping[str, Array]):
     penalties: Floats
     costs: Floats
     drops: Ints  # By delay queue.
+    joined: Ints  # The packets that links brought to each queue. It has no columns unless servers are listed.
     next_observations: Floats
     next_masks: Flags
     terminations: Flags  # Never set.
@@ -96,7 +98,7 @@ class _Recorder(gym.Wrapper[Floats, Any, Floats, Any]):
     def __init__(self, env: NetworkEnv, slots: int, seed: int, epsilon: float) -> None:
         super().__init__(env)
         self._config = config = config_of(env)
-        self._epsilon, self._slot, self._drops = epsilon, 0, env.last_outcome.drops
+        self._epsilon, self._slot, self._last = epsilon, 0, env.last_outcome
         self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))  # Not the events'.
         action = (np.int64, config.action_limits.shape if config.options.multi else ())
         columns: dict[str, tuple[type, tuple[int, ...]]] = {
@@ -109,7 +111,8 @@ class _Recorder(gym.Wrapper[Floats, Any, Floats, Any]):
             "rewards": (np.float64, ()),
             "penalties": (np.float64, ()),
             "costs": (np.float64, (len(config.dynamics.cost_names),)),
-            "drops": (np.int64, self._drops.shape),
+            "drops": (np.int64, self._last.drops.shape),
+            "joined": (np.int64, self._last.joined.shape),
             "next_observations": (np.float64, (config.size,)),
             "next_masks": (np.bool_, (config.mask_size,)),
         }
@@ -139,7 +142,8 @@ class _Recorder(gym.Wrapper[Floats, Any, Floats, Any]):
         result = self.env.step(self._random_action(mask) if explored else action)
         after, reward, _, _, info = result
         row = (before, mask, action, explored, info["action"], info["repaired"], reward, info["penalty"], info["costs"])
-        for array, value in zip(self.arrays.values(), (*row, self._drops, after, info["action_mask"]), strict=True):
+        ends = self._last.drops, self._last.joined, after, info["action_mask"]
+        for array, value in zip(self.arrays.values(), (*row, *ends), strict=True):
             array[self._slot] = value
         self._seen = after.copy(), info["action_mask"].copy()
         self._slot += 1
@@ -159,10 +163,12 @@ def _packet_delays(dynamics: Dynamics, arrays: dict[str, Array]) -> dict[str, De
     before, after = (dynamics.split(arrays[name].astype(np.int64)) for name in ("observations", "next_observations"))
     held, kept = (np.hstack([parts["delay_backlog"], parts["stability_backlog"]]) for parts in (before, after))
     drops = np.pad(arrays["drops"], ((0, 0), (0, dynamics.layout.stability_count)))
-    sent = held + before["arrivals"] - drops - kept
+    joined = arrays["joined"] if dynamics.listed else 0 * held
+    sent = held + before["arrivals"] + joined - drops - kept
     flushing = (before["renewal"] != 0) & (np.arange(len(dynamics.names)) < dynamics.delay_count)
-    entered, flushed = (before["arrivals"] - drops) * ~flushing, (held - sent) * flushing
-    return dict(zip(dynamics.names, map(_delays, entered.T, sent.T, flushed.T), strict=True))
+    entered, flushed = (before["arrivals"] + joined - drops) * ~flushing, (held - sent) * flushing
+    delays = map(functools.partial(_delays, clock=dynamics.clock_rate), entered.T, sent.T, flushed.T)
+    return dict(zip(dynamics.names, delays, strict=True))
 
 
 def record(

@@ -24,6 +24,7 @@ SUMMARY = (
     "limit_cost",
     "bound_gap",
 )
+BY_QUEUE = ("queue_backlog", "queue_drops", "queue_throughput", "queue_delay")
 
 
 def jsonable(value: Any) -> Any:
@@ -67,6 +68,13 @@ class Result:
     """The penalty, with what is left in the queues charged at the lower bound's prices, less that bound."""
     budget_bound: float | None = None
     """In a comparison with `budget_bounds`: a lower bound for any policy with this row's mean ΣQ."""
+    queue_backlog: list[float] = field(default_factory=list, repr=False)
+    """For each queue, delay queues first. This and the next four are empty for a general MDP."""
+    queue_drops: list[float] = field(default_factory=list, repr=False)
+    queue_throughput: list[float] = field(default_factory=list, repr=False)
+    queue_delay: list[float | None] = field(default_factory=list, repr=False)
+    mean_delay: float | None = None
+    """The time that an admitted packet spends in the whole network, by Little's law."""
     _runs: dict[str, Floats] = field(default_factory=dict, repr=False)
 
     @property
@@ -93,14 +101,15 @@ def summarise(
         name: np.array([[run[name] for run in policy] for policy in runs], dtype=np.float64) for name in runs[0][0]
     }
     arrays.setdefault("bound_gap", np.full_like(arrays["gap"], np.nan))  # Older sweep folders lack it.
+    names = [*SUMMARY, *(name for name in (*BY_QUEUE, "mean_delay") if name in arrays)]
     return Result(
         agent=agent,
         verdict=statistics.verdict(arrays, slots, feasible),
         provisional=slots < statistics.FULL_SLOTS or len(runs[0]) < statistics.FULL_SEEDS,
-        **{name: jsonable(arrays[name].mean(axis=(0, 1))) for name in SUMMARY},
-        ci95={name: _interval(arrays[name]) for name in SUMMARY},
-        per_seed={name: arrays[name].mean(axis=0) for name in SUMMARY},
-        per_policy={name: arrays[name].mean(axis=1) for name in SUMMARY},
+        **{name: jsonable(arrays[name].mean(axis=(0, 1))) for name in names},
+        ci95={name: _interval(arrays[name]) for name in names},
+        per_seed={name: arrays[name].mean(axis=0) for name in names},
+        per_policy={name: arrays[name].mean(axis=1) for name in names},
         curves=curves or {},
         notes=notes,
         _runs=arrays,

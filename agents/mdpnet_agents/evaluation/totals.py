@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpnet_env.compile.jit import inline, kernel
-from mdpnet_env.core.dynamics import Dynamics, Outcome
+from mdpnet_env.core.dynamics import JOINED, Dynamics, Outcome
 from mdpnet_env.utils.arrays import Flags, Floats
 
 PENALTY, REPAIRED = range(2)
@@ -16,12 +16,14 @@ class Totals(NamedTuple):
     seen: Floats
     costs: Floats
     drops: Floats
+    joined: Floats  # What links brought to each queue. Empty unless servers are listed.
     scalars: Floats  # PENALTY and REPAIRED.
 
 
 def new_totals(dynamics: Dynamics) -> Totals:
-    size = dynamics.layout.size
-    return Totals(np.zeros(size), np.zeros(size), *dynamics.new_outcome(), np.zeros(2))
+    size, (costs, drops, _) = dynamics.layout.size, dynamics.new_outcome()
+    joined = np.zeros(len(drops) + dynamics.layout.stability_count if dynamics.listed else 0)
+    return Totals(np.zeros(size), np.zeros(size), costs, drops, joined, np.zeros(2))
 
 
 def copy_of(totals: Totals) -> Totals:
@@ -40,36 +42,42 @@ def enter_observation(totals: Totals) -> None:
 
 
 @inline
-def enter_outcome(totals: Totals, outcome: Outcome, penalty: float, repaired: bool) -> None:
-    _add(totals.costs, outcome.costs)
-    _add(totals.drops, outcome.drops)
+def _enter(totals: Totals, drops: Floats, joined: Floats, costs: Floats, penalty: float, repaired: bool) -> None:
+    _add(totals.costs, costs)
+    _add(totals.drops, drops)
+    _add(totals.joined, joined)
     totals.scalars[PENALTY] += penalty
     totals.scalars[REPAIRED] += repaired
 
 
 @inline
-def _enter_slot(totals: Totals, observation: Floats, outcome: Outcome, penalty: float, repaired: bool) -> None:
+def enter_outcome(totals: Totals, outcome: Outcome, penalty: float, repaired: bool) -> None:
+    _enter(totals, outcome.drops, outcome.flows[JOINED], outcome.costs, penalty, repaired)
+
+
+@inline
+def _enter_next(totals: Totals, observation: Floats) -> None:
     enter_observation(totals)
-    enter_outcome(totals, outcome, penalty, repaired)
     for at in range(len(totals.observation)):
         totals.observation[at] = observation[at]
 
 
 @kernel
 def enter_step(
-    totals: Totals, observation: Floats, drops: Floats, costs: Floats, penalty: float, repaired: bool
+    totals: Totals, observation: Floats, drops: Floats, joined: Floats, costs: Floats, penalty: float, repaired: bool
 ) -> None:
     """Enter a slot that an environment has played, and that led to `observation`."""
-    _enter_slot(totals, observation, Outcome(costs, drops), penalty, repaired)
+    _enter_next(totals, observation)
+    _enter(totals, drops, joined, costs, penalty, repaired)
 
 
 @kernel
 def enter_steps(
-    totals: Totals, observations: Floats, drops: Floats, costs: Floats, penalties: Floats, repaired: Flags
+    runs: Totals, observations: Floats, drops: Floats, joined: Floats, costs: Floats, penalties: Floats, repaired: Flags
 ) -> None:
-    """`enter_step` for a vector environment. Every array, those of `totals` too, has a row for each run."""
-    for run in range(len(observations)):
-        own = Totals(
-            totals.observation[run], totals.seen[run], totals.costs[run], totals.drops[run], totals.scalars[run]
-        )
-        _enter_slot(own, observations[run], Outcome(costs[run], drops[run]), penalties[run], repaired[run])
+    """`enter_step` for a vector environment. Every array, those of `runs` too, has a row for each run."""
+    for at in range(len(observations)):
+        sums = runs.seen[at], runs.costs[at], runs.drops[at], runs.joined[at], runs.scalars[at]
+        own = Totals(runs.observation[at], *sums)
+        _enter_next(own, observations[at])
+        _enter(own, drops[at], joined[at], costs[at], penalties[at], repaired[at])

@@ -52,7 +52,7 @@ class VectorLoop:
         totals.observation[:] = last.observation[:, : dynamics.layout.size]
         self.totals = [Totals(*rows) for rows in zip(*totals, strict=True)]
         examples = (np.zeros_like(totals.costs), np.zeros(count), np.zeros(count, dtype=np.bool_))
-        self._enter = enter_steps.bind(totals, last.observation, last.drops, *examples, free=3)
+        self._enter = enter_steps.bind(totals, last.observation, last.drops, last.joined, *examples, free=3)
 
     def advance(self, slots: int) -> None:
         """Play that many slots of every run."""

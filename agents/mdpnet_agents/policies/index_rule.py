@@ -14,7 +14,7 @@ import numpy as np
 
 from mdpnet_agents.controllers import steering
 from mdpnet_agents.controllers.base import act
-from mdpnet_agents.controllers.heuristics import set_drops
+from mdpnet_agents.controllers.common import set_drops
 from mdpnet_agents.controllers.index.picks import Picker, pick
 from mdpnet_agents.controllers.steering import Steering
 from mdpnet_agents.policies import layers

@@ -11,7 +11,7 @@ from pydantic import ValidationError, create_model
 from mdpnet_agents.policies.architecture import MAX_DEPTH, MAX_WIDTH
 from mdpnet_env.core.dynamics import Dynamics, flat_action_count
 from mdpnet_env.errors import InputError, TooLargeError
-from mdpnet_env.network.support import ANY_SOURCES, Support
+from mdpnet_env.network.support import ANY_SOURCES, COSTS, Support
 from mdpnet_env.utils import checks, fields
 
 MAX_Q_VALUES = 10_000
@@ -178,11 +178,12 @@ class Learner:
                 "Use maskable-ppo."
             )
         able = [other for other, learner in LEARNERS.items() if not learner.support.refusal(dynamics)]
-        self.support.require(name, dynamics, f"Use {', '.join(able)}." if able else "No built-in learner does.")
+        self.support.require(name, dynamics, f"Use {', '.join(able)}." if able else _STOCK)
 
 
-_REWARDED = ANY_SOURCES.handling("drop_cost")  # These learn from the environment's own reward.
-_FRAMED = _REWARDED.without("hidden", "no_renewals")
+_STOCK = "No built-in learner does. Train a library's on a Shaped id, as docs/stable-baselines3.md shows."
+_REWARDED = ANY_SOURCES.handling(*COSTS)  # These learn from the environment's own reward.
+_FRAMED = _REWARDED.without("hidden", "no_renewals", "holding_cost", "success")
 _PRICED = ANY_SOURCES  # Their prices and steps are sized for drops that cost 1.
 
 LEARNERS = {

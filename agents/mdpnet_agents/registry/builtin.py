@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mdpnet_agents.controllers import frame_based, heuristics, opportunistic
+from mdpnet_agents.controllers import frame_based, heuristics, opportunistic, pressure
 from mdpnet_agents.controllers.anchored import UPDATE_EVERY, Anchored
 from mdpnet_agents.controllers.base import BuiltInAgent, Setting
 from mdpnet_agents.controllers.dynamic_programming import DynamicProgramming
@@ -21,7 +21,7 @@ from mdpnet_env import NetworkEnv
 from mdpnet_env.core.dynamics import DEFAULT_V, needs_multi
 from mdpnet_env.envs.config import config_of
 from mdpnet_env.errors import InputError
-from mdpnet_env.network.support import ANY_SOURCES, Support
+from mdpnet_env.network.support import ANY_COSTS, ANY_LINKS, ANY_SOURCES, COSTS, Support
 from mdpnet_env.utils import checks
 
 
@@ -33,6 +33,7 @@ class AgentEntry:
     support: Support
     tradeoff: str | None = None  # The option that trades drops against backlog.
     by_default: bool = True  # False if it takes too long to build for the default table.
+    holding: bool = False  # It joins the default table only where there are links, or stability queues' holding costs.
     trained: bool = False  # It runs only on networks with the spaces of one that it was trained on.
     planning: Callable[[Problem, int], float] = lambda problem, slots: 0.0  # About its CPU seconds over these slots.
     registration: Registration | None = None  # Of a user's agent, which takes only options and ignores `support`.
@@ -62,7 +63,7 @@ def _anchored_planning(problem: Problem, slots: int) -> float:
     return (100 + slots / UPDATE_EVERY) * problem.step_seconds(None, True)  # It solves for the optimum first.
 
 
-RULES = ANY_SOURCES.handling("drop_cost")  # Of the schedulers that plan nothing.
+STEERED = ANY_SOURCES.handling(*COSTS)  # Of the schedulers that hold ΣQ at a budget.
 
 UNTRAINED: dict[str, AgentEntry] = {
     "ssp": _framed(frame_based.RobbinsMonroController, DEFAULT_WINDOW, solving=False),
@@ -71,14 +72,16 @@ UNTRAINED: dict[str, AgentEntry] = {
     "anchored": AgentEntry(Anchored, FRAMES.without("mdp"), "stability_backlog", planning=_anchored_planning),
     "index": AgentEntry(Index, QUEUE_MODELS, "stability_backlog"),
     "dynamic-programming": AgentEntry(DynamicProgramming, QUEUE_MODELS, "stability_backlog", by_default=False),
-    "backlog-weight": AgentEntry(opportunistic.BacklogWeight, RULES, "stability_backlog"),
-    "m-lwdf": AgentEntry(opportunistic.LargestWeightedDelay, RULES, "stability_backlog"),
-    "proportional-fair": AgentEntry(opportunistic.ProportionalFair, RULES, "stability_backlog"),
-    "max-weight": AgentEntry(heuristics.MaxWeight, RULES),
-    "longest-queue": AgentEntry(heuristics.LongestQueue, RULES, "threshold"),
-    "priority": AgentEntry(heuristics.Priority, RULES, "threshold"),
-    "round-robin": AgentEntry(heuristics.RoundRobin, RULES, "threshold"),
-    "random": AgentEntry(heuristics.RandomAgent, RULES),
+    "backlog-weight": AgentEntry(opportunistic.BacklogWeight, STEERED, "stability_backlog"),
+    "m-lwdf": AgentEntry(opportunistic.LargestWeightedDelay, STEERED, "stability_backlog"),
+    "proportional-fair": AgentEntry(opportunistic.ProportionalFair, STEERED, "stability_backlog"),
+    "backpressure": AgentEntry(pressure.Backpressure, ANY_LINKS, holding=True),
+    "max-weight": AgentEntry(heuristics.MaxWeight, ANY_LINKS),
+    "c-mu": AgentEntry(pressure.CMu, ANY_LINKS, holding=True),
+    "longest-queue": AgentEntry(heuristics.LongestQueue, ANY_LINKS, "threshold"),
+    "priority": AgentEntry(heuristics.Priority, ANY_LINKS, "threshold"),
+    "round-robin": AgentEntry(heuristics.RoundRobin, ANY_COSTS, "threshold"),
+    "random": AgentEntry(heuristics.RandomAgent, ANY_LINKS),
 }
 
 
@@ -112,6 +115,9 @@ OPTION_HELP = {
     "training_seed": "which of the three shipped policies; for the PPO learners, stability_backlog picks the task",
     "learn": "estimate the distributions from observations instead of being told",
     "threshold": "admit up to this backlog; by default the backlog limit rounded up",
+    "hops": "a bias towards the way out, for each hop that a link saves",
+    "exponent": "the power of the backlogs",
+    "idle": "let a server idle unless some link's weight is above 0",
     "seed": "the seed of the agent's own random stream",
 }
 
@@ -122,6 +128,7 @@ def default_names(problem: Problem, V: float) -> list[str]:
         name
         for name, entry in AGENTS.items()
         if entry.by_default
+        and (not entry.holding or problem.dynamics.holding or problem.dynamics.listed)
         and not entry.support.refusal(problem.dynamics)
         and (not entry.trained or shipped.is_trained_for(name, problem, V))
     ]
@@ -182,7 +189,7 @@ def make_agent(name: str, env: Any, **options: Any) -> Any:
     Args:
         name: An agent's name, perhaps with options, as in `"ssp:window=20"`. `mdpnet list` shows them all.
         env: A single, vector or stable-baselines3 environment, wrapped or not. A network stands for its default
-            environment, which has `actions="multi"` where flat actions are too many.
+            environment, which has `actions="multi"` where servers are listed or flat actions too many.
         **options: More options, which override those in the name.
 
     Returns:
@@ -203,7 +210,7 @@ def make_agent(name: str, env: Any, **options: Any) -> Any:
         getattr(getattr(env, "unwrapped", env), "network", None)  # A model-free agent's environment refuses this.
         if config.scores:
             raise InputError(
-                'Built-in agents may leave a server idle, which actions="scores" cannot say. Make the environment '
+                'Built-in agents return picks, which actions="scores" cannot always say. Make the environment '
                 'with actions="multi".'
             )
         return build(name, problem_of(config.dynamics), config.options.V, config.options.multi, **options)

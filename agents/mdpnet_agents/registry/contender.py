@@ -13,7 +13,7 @@ import gymnasium as gym
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_env import MDP, NetworkEnv
-from mdpnet_env.core.dynamics import Dynamics, needs_multi
+from mdpnet_env.core.dynamics import MAX_FLAT_ACTIONS, Dynamics, flat_action_count, needs_multi
 from mdpnet_env.envs.config import EnvConfig
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.spec import NetworkLike
@@ -90,12 +90,17 @@ def from_factory(agent: Any, available: Mapping[str, Any]) -> Any:
     return agent
 
 
+def integer_form(space: Any, dynamics: Dynamics) -> str:
+    """Return the form of action that an agent's space shows, or else the problem's usual one."""
+    if isinstance(space, gym.spaces.Discrete) and flat_action_count(dynamics) <= MAX_FLAT_ACTIONS:
+        return "discrete"
+    return "multi" if isinstance(space, gym.spaces.MultiDiscrete) or needs_multi(dynamics) else "discrete"
+
+
 def env_arguments(contender: Contender, dynamics: Dynamics, V: float) -> dict[str, Any]:
     """Return the arguments of the `NetworkEnv` that the contender expects."""
     space = getattr(contender.agent, "action_space", None)
-    form = "multi" if isinstance(space, gym.spaces.MultiDiscrete) or needs_multi(dynamics) else "discrete"
-    if isinstance(space, gym.spaces.Box):
-        form = "scores"
+    form = "scores" if isinstance(space, gym.spaces.Box) else integer_form(space, dynamics)
     own = {key: value for key, value in contender.env_kwargs.items() if key not in _OVERRULED}
     return {"V": V, "actions": form, **own}
 

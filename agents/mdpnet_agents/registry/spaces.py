@@ -9,10 +9,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mdpnet_agents.registry.contender import Contender, env_arguments, wrapped
+from mdpnet_agents.registry.contender import Contender, env_arguments, integer_form, wrapped
 from mdpnet_agents.registry.vec_wrappers import boxes, describe, frame_count, normaliser, stacker, was_normalised
 from mdpnet_env import NetworkEnv
-from mdpnet_env.core.dynamics import Dynamics, needs_multi
+from mdpnet_env.core.dynamics import Dynamics
 from mdpnet_env.envs.config import ACTION_FORMS, EnvConfig
 from mdpnet_env.errors import InputError
 from mdpnet_env.wrappers import ShapedObservation
@@ -111,8 +111,7 @@ def _sample_env(policy: Contender, dynamics: Dynamics, V: float) -> gym.Env[Any,
 
 def _with_action_form(policy: Contender, space: gym.Space[Any], dynamics: Dynamics, V: float) -> Contender:
     """Set the first form of action over which the wrappers, which may translate, take the agent's actions."""
-    usual = "multi" if isinstance(space, gym.spaces.MultiDiscrete) or needs_multi(dynamics) else "discrete"
-    for form in dict.fromkeys((usual, *ACTION_FORMS)):
+    for form in dict.fromkeys((integer_form(space, dynamics), *ACTION_FORMS)):
         trial = dataclasses.replace(policy, env_kwargs={**policy.env_kwargs, "actions": form})
         with contextlib.suppress(Exception):  # A wrapper can refuse a form in any way.
             env = _sample_env(dataclasses.replace(trial, env_kwargs={**trial.env_kwargs, "strict": False}), dynamics, V)

@@ -27,7 +27,7 @@ from mdpnet_env.errors import InputError
 from mdpnet_env.utils.arrays import Floats
 from mdpnet_env.utils.checks import printable
 
-_CURVES = ("ssp", "ssp-exact", "anchored", "index", "backlog-weight", "longest-queue")
+_CURVES = ("ssp", "ssp-exact", "anchored", "index", "backlog-weight", "backpressure", "longest-queue")
 _WEIGHTS = (10, 30, 100, 300, 1000, 3000)
 _SHARES = (0.125, 0.25, 0.5, 1, 2, 4)  # Of anchored's default backlog.
 _BUDGETS = [step * 10**power for power in range(9) for step in (1, 2, 5)]  # Fixed, so that cached bounds are reused.
@@ -192,7 +192,7 @@ def _point(row: Result) -> plotting.Point:
     return plotting.Point(max(backlog, _LEAST_BACKLOG), error, *drops, row.verdict == "ok")
 
 
-def draw(frontier: Frontier, title: str) -> Figure:
+def draw(frontier: Frontier, title: str, penalty_name: str) -> Figure:
     """Plot the agents' curves above the lower bound and the optimum."""
     figure, axes = plotting.new_figure(width=6.4, height=3.6)
     handles = plotting.draw_series(axes, {name: list(map(_point, rows)) for name, rows in frontier.series.items()})
@@ -211,7 +211,7 @@ def draw(frontier: Frontier, title: str) -> Figure:
         top = max(top, 1.1 * frontier.optimum)
         label = "optimum" if frontier.bound is not None else "i.i.d. optimum (no bound)"
         handles.append(axes.axhline(frontier.optimum, color="black", linestyle=":", linewidth=1, label=label))
-    axes.set(xlabel=plotting.BACKLOG_LABEL, ylabel=plotting.DROPS_LABEL, ylim=(0, top))
+    axes.set(xlabel=plotting.BACKLOG_LABEL, ylabel=plotting.DROPS_LABEL.replace("drops", penalty_name), ylim=(0, top))
     axes.set_title(plotting.literal(title))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
     figure.legend(handles=handles, loc="outside right center", frameon=False)

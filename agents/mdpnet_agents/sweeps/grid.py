@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mdpnet_agents.evaluation.protocol import default_baseline
 from mdpnet_agents.jobs.packed import PackedAgent
 from mdpnet_agents.jobs.packing import load_network, pack_agent, pack_registered
 from mdpnet_agents.jobs.versions import versions
@@ -72,6 +73,8 @@ class StudyGrid:
 def _varied(network: Network, parameters: dict[str, float]) -> Network:
     changes: dict[str, Any] = dict(parameters)
     load = changes.pop("load", 1)
+    if "servers" in changes and not isinstance(network.servers, int):
+        raise InputError("servers cannot vary, since this network lists them. Give a network for each list.")
     if limits := {key: changes.pop(key) for key in ("max_backlog", "max_delay") if key in changes}:
         if not network.delay_queues:
             raise InputError(f"{next(iter(limits))} is a limit on delay queues, and this network has none.")
@@ -150,7 +153,7 @@ def _lay_out(study: Study, path: Path) -> StudyGrid:
     labels = [row.label for row in given[variants[0].name]] + [entry.name or entry.algorithm for entry in study.train]
     _check_distinct((variant.label for variant in variants), "networks")
     _check_distinct(labels, "agents")
-    baseline = checks.choice("baseline", study.baseline or ("ssp" if "ssp" in labels else labels[0]), labels)
+    baseline = checks.choice("baseline", study.baseline or default_baseline(labels), labels)
 
     tables = []
     for variant, V in itertools.product(variants, study.V):

@@ -16,6 +16,7 @@ from mdpnet_agents.evaluation.result import Result
 from mdpnet_agents.jobs.packed import definition
 from mdpnet_agents.jobs.store import read_checked
 from mdpnet_agents.jobs.versions import version_of
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.sweeps.grid import StudyGrid, StudyRow, StudyTable
 from mdpnet_agents.sweeps.study_jobs import REFERENCE_FACTS, TrainingJob
 from mdpnet_agents.utils import tables
@@ -60,6 +61,7 @@ class SavedTable(BaseModel):
     rows: list[SavedRow]
     bound: float | None = None
     bound_method: str | None = None
+    penalty_name: str = "drops"
 
     @property
     def floor(self) -> float | None:
@@ -87,7 +89,7 @@ class Summary(BaseModel):
         notes = [*table.notes, *(f"{row.agent}: {warning}" for row in table.rows for warning in row.warnings)]
         if failed := [row.agent for row in table.rows if row.agent not in names]:
             notes.append(f"Left out, since a run failed: {'; '.join(failed)}.")
-        settings = baseline, table.V, self.slots, self.seeds, "drops", tuple(notes)
+        settings = baseline, table.V, self.slots, self.seeds, table.penalty_name, tuple(notes)
         return Comparison(
             rank(rows, baseline), table.optimum, table.feasible, *settings, table.bound, table.bound_method
         )
@@ -127,7 +129,7 @@ class Summary(BaseModel):
                             {"job": f"jobs/{run.job}.json", "error": run.error},
                             {"notes": " ".join(table.notes + row.warnings) or None},
                             {"bound": table.bound, "bound_method": table.bound_method},
-                            {"bound_gap": (run.figures or {}).get("bound_gap")},
+                            {name: (run.figures or {}).get(name) for name in ("bound_gap", "mean_delay")},
                         ]
                         for run in policy.runs
                     ]
@@ -169,6 +171,7 @@ def _saved_table(table: StudyTable, done: Mapping[str, Any], errors: Mapping[str
         parameters=table.variant.parameters,
         V=table.V,
         rows=[_saved_row(row, table, done, errors) for row in table.rows],
+        penalty_name=problem_of(table.variant.hashed.network).penalty_name,
         **facts,
     )
 

@@ -26,6 +26,7 @@ def _unreserved(seed: Any) -> Any:
 def similar(network: Network, seed: int) -> Network:
     """Another draw of an unseen network's size. Those of the suite were drawn with reserved seeds."""
     delay, stable, hidden = len(network.delay_queues), len(network.stability_queues), network.channel_state == "hidden"
+    assert isinstance(network.servers, int)
     return random_network(seed, delay_queues=delay, stability_queues=stable, servers=network.servers, hidden=hidden)
 
 

@@ -47,7 +47,7 @@ def _cold_state(model: NetworkDynamics, budget: float) -> IndexState:
     queues["improve_every"] = np.clip([packing.effort(one) / 3 for one in models], 5000, 50_000)
     queues["reprice_every"] = np.maximum(packed.queues["size"] // 4, 4)
 
-    seen = np.zeros(2, dtype=packed.outcomes.dtype)
+    seen = np.zeros(3, dtype=packed.outcomes.dtype)
     seen["chance"] = 1.0
     channels = model.means[1].mean()
     followed = [*range(rules.delay_count), *range(count, count + (count if rules.hidden else rules.delay_count))]

@@ -19,7 +19,7 @@ import numpy as np
 
 from mdpnet_agents.controllers import steering
 from mdpnet_agents.controllers.base import act
-from mdpnet_agents.controllers.heuristics import set_drops
+from mdpnet_agents.controllers.common import set_drops
 from mdpnet_agents.controllers.index import rivals
 from mdpnet_agents.controllers.index.picks import Picker, pick
 from mdpnet_agents.controllers.index.rivals import Rivals
@@ -58,7 +58,7 @@ class IndexState(NamedTuple):
     picker: Picker
     queues: Array  # (K + N,) records.
     nearest: Ints  # (K + N, steps): the model's knowledge of a hidden channel, by its expected count.
-    seen: Array  # (2,): scratch, for the outcomes of idling and of serving on a channel that is seen.
+    seen: Array  # (3,): scratch, for the outcomes of idling, of success and of failure on a channel that is seen.
     gains: Floats  # (K + N,)
     picked: Floats  # (K + N,): 1 for a queue that is served.
     drops: Floats  # (K, 2): the best drops if the queue is not served, and if it is.
@@ -126,9 +126,11 @@ def _outcomes(agent: IndexState, observation: Floats, index: int) -> tuple[Array
     if rules.hidden:
         return packed.outcomes[queue["idle"] : queue["served"]], packed.outcomes[queue["served"] : queue["stop"]]
     place = packing.place(model, _likeliest(agent, column, model["channel_states"]))
-    agent.seen[0]["place"] = agent.seen[1]["place"] = place
+    agent.seen[0]["place"] = agent.seen[1]["place"] = agent.seen[2]["place"] = place
+    success = model["rule"]["success"]
+    agent.seen[1]["chance"], agent.seen[2]["chance"] = success, 1 - success
     agent.seen[1]["offered"] = np.ceil(slot.channel(rules, observation, index) * queue["per_unit"])
-    return agent.seen[:1], agent.seen[1:]
+    return agent.seen[:1], agent.seen[1 : 2 + (success < 1)]
 
 
 @inline
@@ -160,7 +162,7 @@ def _stability_gain(agent: IndexState, observation: Floats, index: int) -> float
     waiting = slot.waiting(rules, observation, index)
     weight = agent.steering.weights[index - rules.delay_count] + _TIE * waiting
     if not rules.hidden:
-        return float(weight * slot.sendable(rules, observation, index))
+        return float(weight * slot.sendable(rules, observation, index) * rules.queues[index]["success"])
     idle, served = _outcomes(agent, observation, index)
     first, sent, learned = policies.packed.queues[index]["first"], 0.0, 0.0
     for at in range(len(served)):

@@ -45,7 +45,7 @@ def _draw(series: dict[str, list[_Cell]], panels: list[tuple[str, str]]) -> Figu
             for name, own in shown.items()
         }
         handles = plotting.draw_series(axes, points)
-        axes.set(xlabel=x, ylabel=y)
+        axes.set(xlabel=x, ylabel=y.replace("drops", cells[0].table.penalty_name))
         for side, axis in (("xscale", x), ("yscale", y)):
             values = [_read(cell, axis)[0] for cell in cells]
             if axis != DROPS_LABEL and 0 < 30 * min(values) < max(values):  # As when one agent's queues grow.
@@ -78,7 +78,8 @@ def trade_off(ranked: Ranked) -> dict[str, str]:
     if rows[0].delay_backlog:
         panels.append((_HELD_LABEL, DROPS_LABEL))
     joined = "values of V" if len(ranked) > 1 else "options"
-    caption = f"Drops against backlog: lower and further left is better. A line joins one agent's {joined}."
+    name = ranked[0][0].penalty_name.capitalize()
+    caption = f"{name} against backlog: lower and further left is better. A line joins one agent's {joined}."
     return pages.image(_draw(series, panels), f"{caption} Bars are 95% intervals.")
 
 

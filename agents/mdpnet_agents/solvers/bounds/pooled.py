@@ -1,7 +1,8 @@
 """Bounds under a budget for one server and seen channels, from pooling the stability queues into one.
 
-The pool gets all their arrivals and the best of their channels. It can copy any policy with the same drops and no
-larger backlog, so its optimum is a bound. It has one backlog in place of N, and so reaches far larger budgets.
+The pool gets all their arrivals, the best of their channels and their best success. It can copy any policy with the
+same drops and no larger backlog, so its optimum is a bound. It has one backlog in place of N, and so reaches far larger
+budgets.
 """
 
 import dataclasses
@@ -63,7 +64,8 @@ def _pooled_events(dynamics: NetworkDynamics) -> NetworkDynamics:
         }
         for event in network.events
     ]
-    return NetworkDynamics(network.replace(stability_queues=[{}], events=rows, conflicts=[]))
+    pool = {"success": max(queue.success for queue in network.stability_queues)}
+    return NetworkDynamics(network.replace(stability_queues=[pool], events=rows, conflicts=[]))
 
 
 def pooled_problem(dynamics: NetworkDynamics) -> tuple[NetworkDynamics, list[QueueModel]] | None:
@@ -85,4 +87,5 @@ def pooled_problem(dynamics: NetworkDynamics) -> tuple[NetworkDynamics, list[Que
     # Counts too rare to matter become the largest one kept. Fewer arrivals can only lower the bound.
     kept = max(int(np.searchsorted(np.cumsum(arrivals.distribution), 1 - 1e-9)), 1)
     arrivals = dataclasses.replace(arrivals, laws=np.c_[arrivals.laws[:, :kept], arrivals.laws[:, kept:].sum(axis=1)])
-    return dynamics, [*models[:delayed], dataclasses.replace(queues[0], arrivals=arrivals, channel=channel)]
+    surest = max(queues, key=lambda queue: queue.success)
+    return dynamics, [*models[:delayed], dataclasses.replace(surest, arrivals=arrivals, channel=channel)]

@@ -125,6 +125,7 @@ def _program(classes: list[_Class], capacities: list[int], budget: float) -> Pro
     for number, one in enumerate(classes):
         model, at = one.model, number * COSTS
         costs[number, LOST] = model.delayed * model.queue["drop_cost"]
+        costs[number, LEVEL] = model.delayed * model.queue["holding_cost"]
         for backlog, delay in model.constraints[["backlog", "delay"]].tolist() if model.delayed else ():
             matrix[len(allowed), at + LEVEL], matrix[len(allowed), at + LOST] = 1.0, delay
             allowed.append(counts[number] * (backlog + delay * model.mean_arrivals))

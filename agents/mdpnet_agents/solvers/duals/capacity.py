@@ -1,14 +1,18 @@
 """Proves a network infeasible by counting the slots that its stability queues need, at any size."""
 
+import contextlib
+
 import numpy as np
 
+from mdpnet_env.errors import TooLargeError, UnsolvedError, UnsupportedError
+from mdpnet_env.network.capacity import utilisation as utilisation
+from mdpnet_env.network.capacity import utilisation_of
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.sources import Trace, mean
 from mdpnet_env.network.spec import all_queues
-from mdpnet_env.network.support import ANY_SOURCES
+from mdpnet_env.network.support import ANY_COSTS
 from mdpnet_env.utils.arrays import Floats
 
-CAPACITY = ANY_SOURCES.handling("drop_cost")
 _ROUNDING = 1e-9
 
 
@@ -16,8 +20,9 @@ def _need(dynamics: NetworkDynamics, queue: int) -> tuple[float, float]:
     """Return the least share of slots that can carry a queue's arrivals, and the share in which its channel can."""
     rate, channel = mean(dynamics.marginals[queue]), dynamics.processes[dynamics.rules.queue_count + queue]
     law = channel.distribution
-    if rate > mean(law) * (1 + _ROUNDING):
+    if rate > mean(law) * dynamics.yields[queue] * (1 + _ROUNDING):
         return np.inf, 0.0
+    rate = rate and rate / dynamics.yields[queue]
     if dynamics.hidden and channel.iid and not dynamics.has_traces:  # A pick then gets the mean, whatever was seen.
         return rate and rate / mean(law), 1.0
     best_first = np.flatnonzero(law[1:])[::-1] + 1
@@ -47,8 +52,16 @@ def overload(dynamics: NetworkDynamics) -> str | None:
     A queue needs the fewest slots if it is served only when its channel is best. A set of queues gets no more slots
     than it has usable channels and servers, and queues that all conflict with each other share one server.
     """
+    with contextlib.suppress(TooLargeError, UnsolvedError, UnsupportedError):
+        # No solver tells whether these networks are feasible.
+        if (
+            (dynamics.listed or dynamics.holding)
+            and not dynamics.has_traces
+            and (load := utilisation_of(dynamics)) >= 1
+        ):
+            return f"No policy is stable: the utilisation is {load:.4g}, and must be below 1. Lower the arrivals."
     first, conflicts = dynamics.delay_count, dynamics.rules.conflicts
-    if first == len(dynamics.names) or CAPACITY.refusal(dynamics):
+    if first == len(dynamics.names) or ANY_COSTS.refusal(dynamics):
         return None
     needs, usable = np.array([_need(dynamics, queue) for queue in range(first, len(dynamics.names))]).T
     order = np.argsort(-needs / np.maximum(usable, _ROUNDING), kind="stable")  # The most loaded first.

@@ -3,17 +3,21 @@
 import math
 
 from mdpnet_agents.solvers.frames import maps, schedules
-from mdpnet_agents.solvers.frames.network_map import NetworkMap
+from mdpnet_agents.solvers.frames.network_map import NetworkMap, expected, flush_failures
 from mdpnet_env.compile.jit import implements, inline
 from mdpnet_env.network import slot
+from mdpnet_env.network.slot import KEYED
 from mdpnet_env.utils.arrays import Floats, Ints
 
 PRICES, MOST, TRIAL, ADMITTED = range(4)  # The rows of `NetworkMap.choice`.
 
 
 @inline
-def _admit(bellman: NetworkMap, values: Floats, left: int, tie: float) -> tuple[float, float]:
+def _admit(
+    bellman: NetworkMap, observation: Floats, V: float, values: Floats, case: tuple[int, int, int], tie: float
+) -> tuple[float, float]:
     """The least J(u + a) − p·a over a ≤ MOST, and −Σa there. Leaves that a in ADMITTED."""
+    state, pattern, left = case
     count, choice, strides = bellman.rules.delay_count, bellman.choice, bellman.states.strides
     for queue in range(count):
         choice[TRIAL, queue] = choice[MOST, queue]
@@ -25,6 +29,8 @@ def _admit(bellman: NetworkMap, values: Floats, left: int, tie: float) -> tuple[
             saved += choice[TRIAL, queue] * choice[PRICES, queue]
             admitted += choice[TRIAL, queue]
         cost = values[landing] - saved
+        if bellman.rules.kind == KEYED:
+            cost = expected(bellman, values, V, state, observation, pattern, landing - left) - saved
         if cost < best - tie or (cost <= best + tie and admitted > most):
             best, most = cost, admitted
             for queue in range(count):
@@ -69,8 +75,9 @@ def _greedy(
         if renewal:
             for queue in range(rules.delay_count):
                 cost += choice[PRICES, queue] * states.counts[left, queue]
+            cost += flush_failures(bellman, choice[PRICES], state, observation, pattern)
         else:
-            cost, drops = _admit(bellman, values, left, tie)
+            cost, drops = _admit(bellman, observation, V, values, (state, pattern, left), tie)
         cost -= merit[0]
         rank = (-drops, sent + merit[2], length + merit[3])
         if cost < best - tie or (cost <= best + tie and rank > best_rank):

@@ -11,8 +11,12 @@ stability arrivals count only by their means.
 
 With one server and independent queues the exact map does not list the stability channels. Their best
 offer max S·Q has a distribution that comes from sorting, the *ladder*.
+
+A delay queue's holding cost adds to J(u + a). A stability queue's `success` only scales its offer. Where a delay
+queue's transmission can fail, a is chosen before u is known, so each a is tried against the outcomes: a *gamble*.
 """
 
+import math
 from typing import NamedTuple
 
 from mdpnet_agents.solvers.frames import maps, schedules
@@ -20,7 +24,7 @@ from mdpnet_agents.solvers.frames.maps import Sinks
 from mdpnet_agents.solvers.frames.schedules import Chooser
 from mdpnet_env.compile.jit import implements, inline, routine
 from mdpnet_env.network import queues, slot
-from mdpnet_env.network.slot import Rules
+from mdpnet_env.network.slot import KEYED, Rules
 from mdpnet_env.utils.arrays import Floats, Ints
 
 
@@ -53,7 +57,7 @@ OFFER, MASS, GAIN, TAKEN = range(4)
 class Workspace(NamedTuple):
     """The tables that `prepare` and `backup` fill."""
 
-    prices: Floats  # (K,): p.
+    prices: Floats  # (K + 1,): p, and then V.
     fixed: Floats  # (states,): the part of the expected cost that no action changes.
     offers: Floats  # (events, patterns)
     offer_picks: Ints  # (events, patterns, servers)
@@ -66,6 +70,7 @@ class NetworkMap(NamedTuple):
 
     rules: Rules
     renewal_probability: float
+    gambles: bool
     events: Floats  # (events, 2·(K + N))
     probabilities: Floats
     states: CountGrid
@@ -83,6 +88,7 @@ def _build_ladder(ladder: Ladder, rules: Rules, theta: Floats) -> None:
     for rung in range(rungs):
         queue = ladder.queues[rung]
         ladder.merits[rung, 0] = ladder.merits[rung, 2] * theta[rules.queues[queue]["first"]]
+        ladder.merits[rung, 0] *= rules.queues[queue]["success"]
         ladder.absent[queue] = 1.0
     schedules.rank(ladder.merits, ladder.order, rungs)
     none = 1.0  # The chance that no queue has any of the rungs passed.
@@ -114,6 +120,7 @@ def _rungs_from(ladder: Ladder, least: float) -> int:
 def _prepare(bellman: NetworkMap, V: float, theta: Floats) -> None:
     rules, work, chooser, counts = bellman.rules, bellman.work, bellman.chooser, bellman.states.counts
     schedules.price_drops(rules, V, theta, work.prices)
+    work.prices[rules.delay_count] = V
     _build_ladder(bellman.ladder, rules, theta)
     arriving = 0.0
     for row in range(len(bellman.events)):
@@ -123,7 +130,8 @@ def _prepare(bellman: NetworkMap, V: float, theta: Floats) -> None:
         for queue in range(rules.delay_count, rules.queue_count):
             weight, offered = theta[rules.queues[queue]["first"]], slot.channel(rules, event, queue)
             cost += weight * slot.arrivals(rules, event, queue)
-            schedules.set_merit(chooser.merits, queue, (weight * offered, 0.0, offered, 0.0))
+            gain = weight * offered * rules.queues[queue]["success"]
+            schedules.set_merit(chooser.merits, queue, (gain, 0.0, offered, 0.0))
         arriving += bellman.probabilities[row] * cost
         for pattern in range(len(bellman.patterns)):
             size = bellman.patterns[pattern, 0]
@@ -137,6 +145,15 @@ def _prepare(bellman: NetworkMap, V: float, theta: Floats) -> None:
         for index in range(slot.limit_count(rules)):
             limit = rules.constraints[index]
             work.fixed[state] += theta[index] * queues.limit_cost(limit, counts[state, limit["queue"]], 0.0)
+
+
+@inline
+def _worth(bellman: NetworkMap, values: Floats, V: float, state: int) -> float:
+    """J of the state in which a slot ends, with the cost of holding it."""
+    worth = values[state]
+    for queue in range(bellman.rules.delay_count if bellman.rules.kind == KEYED else 0):
+        worth += V * bellman.rules.queues[queue]["holding_cost"] * bellman.states.counts[state, queue]
+    return float(worth)
 
 
 @inline
@@ -156,7 +173,7 @@ def _tabulate_admissions(bellman: NetworkMap, values: Floats) -> None:
                 fits &= states.counts[state, queue] + count <= rules.queues[queue]["buffer"]
             if not fits:
                 continue  # Never looked up, since u ≤ z.
-            best = values[landing] - saved
+            best = _worth(bellman, values, work.prices[rules.delay_count], landing) - saved
             for queue in range(rules.delay_count):
                 fewer = bound - bounds.strides[queue]
                 if bounds.counts[bound, queue] > 0 and work.after[state, fewer] < best:
@@ -175,12 +192,63 @@ def _served(bellman: NetworkMap, state: int, event: Floats, pattern: int) -> int
     return left
 
 
+@inline
+def _outcome(bellman: NetworkMap, state: int, event: Floats, pattern: int, failed: int) -> tuple[int, float]:
+    """The state u if the pattern's transmissions fail where `failed` has a bit, and the chance of that."""
+    left, chance = state, 1.0
+    for server in range(bellman.patterns[pattern, 0]):
+        queue, works = bellman.patterns[pattern, 1 + server], 1 - (failed >> server & 1)
+        sent = min(int(slot.channel(bellman.rules, event, queue)), bellman.states.counts[state, queue])
+        left -= works * sent * bellman.states.strides[queue]
+        chance *= abs(1 - works - bellman.rules.queues[queue]["success"])
+    return left, chance
+
+
 @routine
-def _tally(bellman: NetworkMap, totals: Floats, state: int, row: int, pattern: int, bound: int, weight: float) -> None:
-    """Add the y₀ and costs of one decision, apart from service on the ladder."""
-    rules, counts, event = bellman.rules, bellman.states.counts, bellman.events[row]
-    left = _served(bellman, state, event, pattern)
-    landing = 0 if bound == len(bellman.bounds.counts) else bellman.work.landing[left, bound]
+def expected(
+    bellman: NetworkMap, values: Floats, V: float, state: int, event: Floats, pattern: int, shift: int
+) -> float:
+    """The mean `_worth` of u + a over the pattern's outcomes, where a adds `shift` to a state's number."""
+    total = 0.0
+    for failed in range(1 << bellman.patterns[pattern, 0] if bellman.gambles else 1):
+        left, chance = _outcome(bellman, state, event, pattern, failed)
+        total += chance * _worth(bellman, values, V, left + shift)
+    return total
+
+
+@inline
+def flush_failures(bellman: NetworkMap, prices: Floats, state: int, event: Floats, pattern: int) -> float:
+    """What the pattern's failures add to p·u, on average."""
+    total = 0.0
+    for server in range(bellman.patterns[pattern, 0]):
+        queue = bellman.patterns[pattern, 1 + server]
+        sent = min(slot.channel(bellman.rules, event, queue), bellman.states.counts[state, queue])
+        total += prices[queue] * sent * (1 - bellman.rules.queues[queue]["success"])
+    return total
+
+
+@routine
+def _gamble(bellman: NetworkMap, values: Floats, state: int, row: int, pattern: int, bound: int) -> tuple[float, int]:
+    """The least mean J(u + a) − p·a within the bound on a, and what that a adds to a state's number."""
+    counts, prices, best, chosen = bellman.bounds.counts, bellman.work.prices, math.inf, 0
+    for admitted in range(bound, -1, -1):
+        shift, saved, fits = 0, 0.0, True
+        for queue in range(bellman.rules.delay_count):
+            shift += counts[admitted, queue] * bellman.states.strides[queue]
+            saved += counts[admitted, queue] * prices[queue]
+            fits &= counts[admitted, queue] <= counts[bound, queue]
+        if fits:
+            cost = expected(bellman, values, prices[-1], state, bellman.events[row], pattern, shift) - saved
+            best, chosen = (cost, shift) if cost < best else (best, chosen)
+    return best, chosen
+
+
+@routine
+def _tally(
+    bellman: NetworkMap, totals: Floats, state: int, row: int, pattern: int, ends: tuple[int, int], weight: float
+) -> None:
+    """Add the y₀ and costs of one decision, apart from service on the ladder. `ends` are u and the next state."""
+    (left, landing), rules, counts, event = ends, bellman.rules, bellman.states.counts, bellman.events[row]
     for queue in range(rules.delay_count):
         record, held, arrived = rules.queues[queue], counts[state, queue], slot.arrivals(rules, event, queue)
         dropped = arrived - counts[landing, queue] + counts[left, queue]
@@ -194,7 +262,28 @@ def _tally(bellman: NetworkMap, totals: Floats, state: int, row: int, pattern: i
     for server in range(bellman.patterns[pattern, 0], rules.servers):
         queue = bellman.work.offer_picks[row, pattern, server] - 1
         if queue >= 0:
-            growths[queue - rules.delay_count] -= weight * slot.channel(rules, event, queue)
+            growths[queue - rules.delay_count] -= (
+                weight * slot.channel(rules, event, queue) * rules.queues[queue]["success"]
+            )
+
+
+@routine
+def _report(bellman: NetworkMap, values: Floats, sinks: Sinks, case: tuple[int, int, int, int], weight: float) -> None:
+    """Add a decision to the sinks, outcome by outcome. `case` is its state, event, pattern and column of `after`."""
+    state, row, pattern, bound = case
+    event, renewal = bellman.events[row], bound == len(bellman.bounds.counts)
+    left, shift = _served(bellman, state, event, pattern), 0
+    if not renewal and bellman.gambles:
+        shift = _gamble(bellman, values, state, row, pattern, bound)[1]
+    elif not renewal:
+        shift = bellman.work.landing[left, bound] - left
+    for failed in range(1 << bellman.patterns[pattern, 0] if bellman.gambles else 1):
+        left, chance = _outcome(bellman, state, event, pattern, failed)
+        if len(sinks.band) and not renewal:
+            sinks.band[state, sinks.lower + left + shift - state] += weight * chance
+        if len(sinks.averages):
+            ends = left, 0 if renewal else left + shift
+            _tally(bellman, sinks.averages[state], state, row, pattern, ends, weight * chance)
 
 
 @routine
@@ -206,7 +295,8 @@ def _tally_ladder(ladder: Ladder, rules: Rules, totals: Floats) -> None:
         ladder.sums[place, TAKEN] = 0.0
         rung = ladder.order[place - 1]
         chance = ladder.sums[place, MASS] - ladder.sums[place - 1, MASS]
-        totals[1 + rules.queues[ladder.queues[rung]]["first"]] -= reached * chance * ladder.merits[rung, 2]
+        queue = rules.queues[ladder.queues[rung]]
+        totals[1 + queue["first"]] -= reached * chance * ladder.merits[rung, 2] * queue["success"]
 
 
 @implements(maps.backup, NetworkMap, inlined=False)
@@ -232,6 +322,9 @@ def _backup(bellman: NetworkMap, values: Floats, result: Floats, sinks: Sinks) -
                 left = _served(bellman, state, event, pattern)
                 offer = work.offers[row, pattern]
                 kept, flushed = work.after[left, bound] - offer, work.after[left, flush] - offer
+                if bellman.gambles:
+                    kept = _gamble(bellman, values, state, row, pattern, bound)[0] - offer
+                    flushed += flush_failures(bellman, work.prices, state, event, pattern)
                 if not plain:
                     best_pattern, best_left = (pattern, left) if kept < best else (best_pattern, best_left)
                     last_pattern = pattern if flushed < last else last_pattern
@@ -246,13 +339,13 @@ def _backup(bellman: NetworkMap, values: Floats, result: Floats, sinks: Sinks) -
                 height = _rungs_from(ladder, idle - cost)
                 mass = ladder.sums[height, MASS]
                 total += weight * (mass * idle - ladder.sums[height, GAIN] + (1 - mass) * cost)
-                if len(sinks.band) and not renewal:
+                if len(sinks.averages) or bellman.gambles:
+                    _report(bellman, values, sinks, (state, row, empty, column), weight * mass)
+                    _report(bellman, values, sinks, (state, row, pattern, column), weight * (1 - mass))
+                    ladder.sums[height, TAKEN] += weight * (len(sinks.averages) > 0)
+                elif len(sinks.band) and not renewal:  # The same, for the step that controllers take in every frame.
                     sinks.band[state, sinks.lower + work.landing[state, bound] - state] += weight * mass
                     sinks.band[state, sinks.lower + work.landing[best_left, bound] - state] += weight * (1 - mass)
-                if len(sinks.averages):
-                    _tally(bellman, sinks.averages[state], state, row, empty, column, weight * mass)
-                    _tally(bellman, sinks.averages[state], state, row, pattern, column, weight * (1 - mass))
-                    ladder.sums[height, TAKEN] += weight
         result[state] = work.fixed[state] + total
         if len(sinks.averages):
             _tally_ladder(ladder, rules, sinks.averages[state])

@@ -55,7 +55,11 @@ class NetworkProblem(Problem):
         self.dynamics, self.rules = dynamics, dynamics.rules
         self.states = math.prod(size + 1 for size in dynamics.buffers)
         self._longest = max(dynamics.buffers, default=1)  # The methods below take a `buffer` that caps each queue's.
-        self.penalty_name = "drops" if (dynamics.delay_queues["drop_cost"] == 1).all() else "cost"
+        plain = (dynamics.queues["drop_cost"] == 1).all() and not dynamics.queues["holding_cost"].any()
+        self.penalty_name, self._gambles = (
+            "drops" if plain else "cost",
+            bool((dynamics.delay_queues["success"] < 1).any()),
+        )
         self.fingerprint = fingerprint(dynamics.source)
         self._laddered = self.rules.servers == 1 and not dynamics.source.events
         delayed, count = self.rules.delay_count, self.rules.queue_count
@@ -76,7 +80,7 @@ class NetworkProblem(Problem):
 
     def backup_size(self, samples: int | None) -> int:
         self._check(samples)
-        return self.states * (samples or len(self._outcomes[0])) * len(self._patterns)
+        return self.states * (samples or len(self._outcomes[0])) * len(self._patterns) * self._tries(self._longest)
 
     def advice(self) -> str:
         buffer = self._longest
@@ -99,13 +103,15 @@ class NetworkProblem(Problem):
         return NetworkProblem(NetworkDynamics(network))
 
     def largest_cost(self) -> float:
-        most = np.array([np.flatnonzero(law)[-1] for law in self.dynamics.marginals]).reshape(2, -1)
+        tops = np.array([np.flatnonzero(law)[-1] for law in self.dynamics.marginals])
+        arrivals, channels = np.split(tops, [self.rules.queue_count])
         delayed, count = self.dynamics.delay_queues, self.rules.delay_count
-        sizes = [(delayed["buffer"] + most[0, :count]) @ delayed["drop_cost"], *most[:, count:].ravel()]
+        full = max(delayed["buffer"] @ delayed["drop_cost"], delayed["buffer"] @ delayed["holding_cost"])
+        sizes = [full + arrivals[:count] @ delayed["drop_cost"], *arrivals[count:], *channels[count:]]
         for _, queue, backlog, delay in self.dynamics.limits.tolist():
             # y is largest when a renewal drops a full buffer, and least when an empty one admits all it can.
             buffer = delayed[queue]["buffer"]
-            sizes += [buffer * (1 + delay) - backlog, backlog + delay * min(most[0, queue], buffer)]
+            sizes += [buffer * (1 + delay) - backlog, backlog + delay * min(arrivals[queue], buffer)]
         return float(max(sizes))
 
     def twins(self) -> Ints:
@@ -119,6 +125,11 @@ class NetworkProblem(Problem):
         """Return the most that each delay queue can admit in a slot, and the most that it can send."""
         counts = self.dynamics.high[self.dynamics.layout.event].reshape(2, -1)[:, : self.rules.delay_count]
         return np.asarray(np.minimum(counts + 1, self._levels(buffer)) - 1, dtype=np.int64)
+
+    def _tries(self, buffer: int) -> int:
+        """About how many admissions and outcomes a backup tries for each pattern."""
+        outcomes = 1 << min(self.rules.servers, self.rules.delay_count)
+        return outcomes * math.ceil(math.prod(self._most(buffer)[0] / 2 + 1)) if self._gambles else 1
 
     def _reach(self, buffer: int) -> tuple[int, int]:
         up, down = _strides(self._levels(buffer)) * self._most(buffer)
@@ -139,7 +150,7 @@ class NetworkProblem(Problem):
             return reason
         patterns = len(self._patterns)  # Listed only now that the states have bounded K.
         width = max(self.dynamics.layout.event_size, patterns * servers)
-        most = min(MAX_OUTCOMES, MAX_BACKUP // (states * patterns), MAX_CELLS // width)
+        most = min(MAX_OUTCOMES, MAX_BACKUP // (states * patterns * self._tries(buffer)), MAX_CELLS // width)
         laws = [self.dynamics.marginals[column] for column in self.listed_columns]
         rows = samples or len(self.dynamics.source.events) or events.outcome_count(laws)
         need = f"With {states:,} states, the expectation over (A, S) needs {{}} {'samples' if samples else 'outcomes'}"
@@ -207,7 +218,7 @@ class NetworkProblem(Problem):
     def _map(self, probabilities: Floats, table: Floats, laddered: bool) -> NetworkMap:
         rules, (states, bounds), patterns = self.rules, self._grids, self._patterns
         work = Workspace(
-            prices=np.zeros(rules.delay_count),
+            prices=np.zeros(rules.delay_count + 1),
             fixed=np.zeros(self.states),
             offers=np.zeros((len(table), len(patterns))),
             offer_picks=np.zeros((len(table), len(patterns), rules.servers), dtype=np.int64),
@@ -217,6 +228,7 @@ class NetworkProblem(Problem):
         return NetworkMap(
             rules=rules,
             renewal_probability=self.dynamics.renewal_probability,
+            gambles=self._gambles,
             events=table,
             probabilities=probabilities,
             states=states,

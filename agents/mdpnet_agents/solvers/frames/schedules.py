@@ -144,10 +144,11 @@ def choose(rules: Rules, chooser: Chooser, first: int, taken: int) -> Merit:
 
 @inline
 def rate_stability_queues(rules: Rules, merits: Floats, observation: Floats, theta: Floats, real_only: bool) -> None:
-    """A stability queue gains its weight for each packet offered or, with `real_only`, each one sent."""
+    """A stability queue gains its weight for each packet offered or, with `real_only`, each one sent, if that works."""
     for queue in range(rules.delay_count, rules.queue_count):
         offered, sent = slot.channel(rules, observation, queue), slot.sendable(rules, observation, queue)
         gain = theta[rules.queues[queue]["first"]] * (sent if real_only else offered)
+        gain *= rules.queues[queue]["success"]
         set_merit(merits, queue, (gain, 0.0, sent, slot.waiting(rules, observation, queue) * (offered > 0)))
 
 

@@ -6,7 +6,8 @@ A state is (level, arrival state, channel state), as it stands between two slots
 - The arrival and channel states are what the scheduler knows of the two chains; see `Knowledge`.
 
 In a slot the scheduler sees A, the renewal flag, which all delay queues share, and S unless channels are hidden. It
-then chooses whether to serve the queue and, for a delay queue, the drops. A delay queue follows the slot's own rules.
+then chooses whether to serve the queue and, for a delay queue, the drops. The transmission may then fail. A delay
+queue follows the slot's own rules.
 
 A stability queue holds R = Q − level packets beyond its cap. The model forgets R, and lets the scheduler claim any
 r ≥ 0 in its place whenever level + A ≥ cap:
@@ -29,10 +30,10 @@ import numpy as np
 from mdpnet_env.network import events, queues, sources
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.markov import Process
-from mdpnet_env.network.support import ANY_SOURCES
+from mdpnet_env.network.support import ANY_SOURCES, COSTS
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
-QUEUE_MODELS = ANY_SOURCES.handling("drop_cost").approximating("trace")  # Of all that is built on them.
+QUEUE_MODELS = ANY_SOURCES.handling(*COSTS).approximating("trace")  # Of all that is built on them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +97,10 @@ class QueueModel:
     @property
     def delayed(self) -> bool:
         return bool(self.queue["delayed"])
+
+    @property
+    def success(self) -> float:
+        return float(self.queue["success"])
 
     @property
     def mean_arrivals(self) -> float:
@@ -188,5 +193,5 @@ def twins(dynamics: NetworkDynamics, models: Sequence[QueueModel]) -> Ints:
 
 
 def most_penalty(models: Sequence[QueueModel]) -> float:
-    """The mean penalty of dropping every packet, which no policy exceeds."""
+    """The mean penalty of dropping every packet, which the best policy does not exceed."""
     return sum(float(model.queue["drop_cost"]) * model.mean_arrivals for model in models if model.delayed)

@@ -55,7 +55,7 @@ def effort(model: QueueModel) -> float:
     """About how many multiplications one step of policy iteration takes."""
     levels, arrival_states, knowledge = model.shape
     arrivals = np.count_nonzero(model.arrivals.laws) if model.top else 1
-    channels = np.count_nonzero(model.channel.laws)
+    channels = np.count_nonzero(model.channel.laws) * (1 + (model.success < 1))
     choices = min((model.arrivals if model.delayed else model.channel).laws.shape[1], levels)
     earlier = choices * arrival_states * len(model.channel.laws)
     return float(levels * arrival_states * knowledge) * (4.0 * arrivals * channels * choices + earlier * _width(model))
@@ -69,16 +69,20 @@ def _records(dtype: np.dtype[np.void], *fields: Array | float) -> Array:
     return records.ravel()
 
 
-def _channel_views(model: QueueModel) -> tuple[Floats, Ints, Array]:
+def _channel_views(model: QueueModel) -> tuple[Floats, Array, Array]:
     """The ways in which the channel can look: their chances (knowledge, views), their spans, and the outcomes."""
     known, count = model.known_channel, len(model.channel.laws)
     ages, states = np.divmod(np.arange(known.size), count)
     places = (((known.ages - ages) * (model.top + 1) - 1) * count + states) * model.known_arrivals.size
     state, offered = np.nonzero(model.channel.laws)
     chances = known.forecast[:, state] * model.channel.laws[state, offered]
+    tries = np.array([model.success, 1 - model.success][: 1 + (model.success < 1)])  # It works, or it fails.
     if not model.hidden:
-        spans = 2 * np.arange(len(state))[None, :, None] + np.arange(3)
-        return chances, spans, _records(_OUTCOME, 1.0, offered[:, None] * np.arange(2), places[state, None])
+        spans = (1 + len(tries)) * np.arange(len(state))[None, :, None] + [0, 1, 1 + len(tries)]
+        offers = offered[:, None] * np.array([0, 1, 0][: 1 + len(tries)])
+        return chances, spans, _records(_OUTCOME, np.r_[1.0, tries], offers, places[state, None])
+    chances, state = np.kron(tries, chances), np.tile(state, len(tries))
+    offered = np.pad(offered, (0, len(state) - len(offered)))
     table = np.hstack([known.aging, chances])
     rows, columns = np.nonzero(table)
     offered, places = np.r_[np.zeros_like(places), offered], np.r_[places, places[state]]

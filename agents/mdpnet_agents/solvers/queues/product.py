@@ -74,7 +74,9 @@ class Product:
         situations = [table.advance.shape[1] for table in self._tables]
         self.situations = math.prod(situations)
         self.expect = Kronecker(situations, [(axis, table.advance) for axis, table in enumerate(self._tables)])
-        self.settle: dict[tuple[int, ...], Kronecker] = {}  # By the hidden queues served, from states to plans.
+        self.settle: dict[
+            tuple[int, ...], Kronecker
+        ] = {}  # By the served queues that chance settles, from states to plans.
         self.menu = self._menu(np.array(situations, dtype=np.int64))
 
     @property
@@ -138,7 +140,8 @@ class Product:
         hidden = [(axis, table) for axis, table in enumerate(self._tables) if table.model.hidden]
         factors = [(axis, table.sending[1]) for axis, table in hidden if axis in served]
         factors += [(axis, table.aging) for axis, table in hidden if axis not in served]
-        return Kronecker(self.shape, factors + [(axis, table.sending[0]) for axis, table in hidden if axis in served])
+        growing = [(axis, self._tables[axis].sending[0] if hidden else self._tables[axis].trying) for axis in served]
+        return Kronecker(self.shape, factors + growing)
 
     def _menu(self, situations: Ints) -> Menu:
         steps: list[Step] = []
@@ -162,7 +165,8 @@ class Product:
                     )
                     for queue, (model, draw) in enumerate(zip(self.models, draws, strict=True))
                 )
-                if (probed := tuple(queue for queue in served if self.models[queue].hidden)) not in origins:
+                probed = tuple(queue for queue in served if self.models[queue].hidden or self.models[queue].success < 1)
+                if probed not in origins:
                     origins[probed] = sum(math.prod(part.shape) for part in self.settle.values())
                     self.settle[probed] = self._settling(probed)
                 offered.append(options.setdefault((probed, rows), len(options)))

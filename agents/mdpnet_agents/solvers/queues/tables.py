@@ -6,7 +6,8 @@ A slot takes a queue from a state (see `model`) through three stages:
    both counts under an `events` table, are left out of it. They are the slot's *draw*.
 2. Given the draw, the renewal flag and whether the queue is served, each choice (how many packets to admit, or to
    claim from beyond the cap) has costs and leads to a *plan*.
-3. The plan is the next state, unless the channel is hidden. Chance then settles what is sent and what is learned.
+3. The plan is the next state, unless the channel is hidden or the transmission can fail. Chance then settles what is
+   sent and what is learned.
 """
 
 import functools
@@ -47,6 +48,8 @@ class QueueTables:
         # A served hidden queue's plan holds the packets that it can send, and those that join it afterwards.
         self._waiting = model.top + 1 + (most + self._offers.max() if model.top and not model.delayed else 0)
         self._joining = min(most, model.top) + 1 if model.delayed else 1
+        # On a seen channel that can fail, it holds the level after a failure, and how much lower a success leaves it.
+        self._falls = min(model.channel.laws.shape[1] - 1, model.top) + 1
 
     def _backlog_parts(self) -> tuple[tuple[Ints, Array, Ints], sparse.csr_matrix]:
         """The level, arrivals and arrival state in each part of a situation, and the chances of reaching them."""
@@ -85,6 +88,9 @@ class QueueTables:
         offers, chances = self._offers[None, :, None], self._chances[None, :, None]
         if not served or offered is not None:
             offers, chances = np.full((1, 1, 1, 1), offered if served else 0), np.ones((1, 1, 1, 1))
+        if fallible := served and model.success < 1:
+            offers = np.pad(offers, [(0, 0)] * 3 + [(0, 1)])
+            chances = np.concatenate([model.success * chances, np.full_like(chances[..., :1], 1 - model.success)], 3)
         if model.delayed:  # The choices run from admitting all that fits to admitting nothing.
             most = np.minimum(arrivals, model.top - level) * (not renewal)
             joining, claimed = np.maximum(most - np.arange(most.max() + 1), 0), 0 * level
@@ -99,7 +105,11 @@ class QueueTables:
         left = moved[..., 0]
         if model.top and not model.delayed:
             moved[..., 2] = np.maximum(left - model.top, 0) - claimed[..., None]
-        place = waiting * self._joining + joining if model.hidden and served else np.minimum(left[..., 0], model.top)
+        place, failed = np.minimum(left[..., 0], model.top), np.minimum(left[..., -1], model.top)
+        if model.hidden and served:
+            place = waiting * self._joining + joining
+        elif fallible:
+            place = failed * self._falls + failed - place
         plans = (place.astype(np.int64) * model.shape[1] + chain) * model.shape[2] + self._known[:, None]
         shape = len(self._level), len(self._known), plans.shape[2]
         table = np.zeros((*shape, self._costs))
@@ -116,12 +126,21 @@ class QueueTables:
         return sparse.kron(sparse.identity(levels * chains), sparse.csr_matrix(self.model.known_channel.aging), "csr")
 
     @functools.cached_property
+    def trying(self) -> sparse.csr_matrix:
+        """(plans, states): what settles a served queue whose channel is seen and whose transmission can fail."""
+        (levels, chains, size), success = self.model.shape, self.model.success
+        failed, fall = np.divmod(np.arange(levels * self._falls), self._falls)
+        rows = sparse.identity(levels, format="csr")
+        moves = success * rows[np.maximum(failed - fall, 0)] + (1 - success) * rows[failed]
+        return sparse.kron(moves, sparse.identity(chains * size), "csr")
+
+    @functools.cached_property
     def sending(self) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
         """What settles a served hidden queue: from plans to the states with fresh knowledge, and those among all."""
         model, (levels, chains, size) = self.model, self.model.shape
         laws, forecast = model.channel.laws, model.known_channel.forecast
         waiting, joining = np.divmod(np.arange(self._waiting * self._joining), self._joining)
-        moves = 0
+        moves, laws = 0, model.success * laws + (1 - model.success) * np.eye(1, laws.shape[1])  # A failure sends 0.
         for offered in np.flatnonzero(laws.any(axis=0)).tolist():
             left = queues.tabulate(model.queue, model.constraints, False, waiting, joining, offered, 0)[:, 0]
             level = np.minimum(left, model.top).astype(np.int64)
