@@ -1,6 +1,6 @@
 """Times mdpnet beside CartPole, alternating in one run, and prints medians with their range.
 
-Usage: python scripts/benchmark.py [steps] [scoring] [suite] [solvers] [start-up] [first-run] [growth]
+Usage: python scripts/benchmark.py [steps] [links] [scoring] [suite] [solvers] [start-up] [first-run] [growth]
 
 All parts run by default. first-run needs git, and the release's commit in this clone.
 """
@@ -14,6 +14,7 @@ import sys
 import tarfile
 import tempfile
 import time
+import tracemalloc
 from pathlib import Path
 
 import gymnasium as gym
@@ -23,7 +24,7 @@ import torch
 from mdpnet_agents import Contender, evaluate, make_agent, optimum, run_suite
 from mdpnet_agents.evaluation.compiled_run import Rollout
 from mdpnet_agents.ssp.solvers import policy_iteration
-from mdpnet_env import Network
+from mdpnet_env import Network, multihop
 from mdpnet_env.envs.config import dynamics_of
 from mdpnet_env.wrappers import BoundedFeatures
 
@@ -59,8 +60,8 @@ def single(name, steps=30_000, **arguments):
     return work, steps
 
 
-def vector(name, num_envs, slots=2**20):
-    env = gym.make_vec(name, num_envs, vectorization_mode="vector_entry_point")
+def vector(name, num_envs, slots=2**20, **arguments):
+    env = gym.make_vec(name, num_envs, vectorization_mode="vector_entry_point", **arguments)
     env.reset(seed=0)
     env.action_space.seed(0)
     actions = [env.action_space.sample() for _ in range(slots // num_envs)]
@@ -76,9 +77,9 @@ def rollout(agent, slots=10**6):
     return lambda: evaluate(agent, slots=slots, seeds=[0], workers=1), slots
 
 
-def index_rollout(network, slots=30_000):
+def rollout_of(agent, network, slots=30_000):
     """Without the agent's warm-up, which a run of any length takes once."""
-    run = Rollout(dynamics_of(network), make_agent("index", network), seed=0)
+    run = Rollout(dynamics_of(network), make_agent(agent, network), seed=0)
     return lambda: run.advance(slots), slots
 
 
@@ -113,10 +114,45 @@ def steps():
     work, slots = vector("mdpnet/City-v0", 256, 2**16)
     rates = [96 * slots / seconds(work) / 1e6 for _ in range(ROUNDS + 1)][1:]
     show("City-v0, 256 sub-environments: queue-slots a second", rates, "M", "target 50")
-    race("index rollout on city, one core", index_rollout("city"), cartpole, 1)
+    race("index rollout on city, one core", rollout_of("index", "city"), cartpole, 1)
     race("ssp rollout, one core", rollout("ssp"), cartpole, 30)
     race("ssp-exact rollout, one core", rollout("ssp-exact"), cartpole, 15)
     race("ssp through predict and step", predict_and_step(), cartpole, 0.5)
+
+
+def meshes(count):
+    """`count` times the queues, servers and links of `mesh`."""
+    ends = [(*server.name.split("-"), server.channel) for server in Network.load("mesh").servers]
+    edges = [(f"{at}.{tail}", f"{at}.{head}", channel) for at in range(count) for tail, head, channel in ends]
+    flows = [(1, 9, [0.35, 0.4, 0.25]), (3, 7, [0.5, 0.3, 0.2]), (8, 2, 0.6)]
+    return multihop(edges, [(f"{at}.{one}", f"{at}.{other}", law) for at in range(count) for one, other, law in flows])
+
+
+def allocated(make):
+    """The bytes that stay allocated for what `make` returns."""
+    tracemalloc.start()
+    kept, size = make(), tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    return kept and size
+
+
+def links():
+    name = "mdpnet/CrissCross-v0"
+    race("CrissCross-v0 step, against CartPole-v1", single(name), single("CartPole-v1"), 3)
+    race("CrissCross-v0, 256 sub-environments", vector(name, 256), vector("CartPole-v1", 256), 3)
+    name, count = "mdpnet/Mesh-v0", len(dynamics_of("mesh").wires)
+    work, slots = vector(name, 256, 2**16)  # Too few numbers for a second thread.
+    rates = [count * slots / seconds(work) / 1e6 for _ in range(ROUNDS + 1)][1:]
+    show("Mesh-v0, 256 sub-environments: link-slots a second", rates, "M", "target 30")
+    sizes = [meshes(1), meshes(10)]
+    for label, make in (
+        ("step", lambda network: single(name, 2000, network=network)),
+        ("32 sub-environments", lambda network: vector(name, 32, 2**12, network=network)),
+        ("backpressure rollout", lambda network: rollout_of("backpressure", network, 5000)),
+    ):
+        race(f"10 × mesh against mesh, time of {label}", *map(make, sizes), "at most 15")
+    small, large = (allocated(lambda one=one: vector(name, 256, 256, network=one)) for one in sizes)
+    show("10 × mesh against mesh, memory of 256 sub-environments", [large / small], "×", "target at most 15")
 
 
 class Policy:
@@ -241,7 +277,7 @@ def growth():
     for count in (1, 10):
         for label, (work, total) in (
             ("gym.make step", single("mdpnet/City-v0", 2000, network=cities(count))),
-            ("index rollout", index_rollout(cities(count), 10_000)),
+            ("index rollout", rollout_of("index", cities(count), 10_000)),
         ):
             show(f"{label}, {count} × city", [1e6 * seconds(work) / total for _ in range(6)][1:], "µs")
         with tempfile.TemporaryDirectory() as folder:
@@ -252,7 +288,8 @@ def growth():
 
 
 PARTS = {
-    part.__name__.replace("_", "-"): part for part in (steps, scoring, suite, solvers, start_up, first_run, growth)
+    part.__name__.replace("_", "-"): part
+    for part in (steps, links, scoring, suite, solvers, start_up, first_run, growth)
 }
 
 

@@ -108,8 +108,10 @@ def assert_greedy(network, name, values, window=4, delayed=False, live=False, mo
         assert action in map(plain.vector, plain.greedy(observation, 6, now if live else theta, J))
 
 
-@given(networks | oracle.keyed_networks, st.booleans(), st.booleans(), st.sampled_from([1, 3]))
-@settings(max_examples=30)
+@given(
+    networks | oracle.keyed_networks | oracle.fallible_networks, st.booleans(), st.booleans(), st.sampled_from([1, 3])
+)
+@settings(max_examples=45)
 def test_ssp_is_the_papers_simulation(network, delayed, live, updates):
     def robbins_monro(plain, samples, theta, J, frames):
         table = plain.table([(1 / len(samples), *plain.read(row)[:2]) for row in samples])

@@ -34,6 +34,7 @@ def test_the_python_examples_run_on_a_small_budget(page, tmp_path, monkeypatch, 
 def test_the_network_examples_load():
     examples = [tomllib.loads(block) for block in blocks("networks.md", "toml")]
     assert [len(Network.load(example).delay_queues) for example in examples] == [1, 1, 1]
+    assert [len(Network.load(tomllib.loads(block)).servers) for block in blocks("links.md", "toml")] == [2, 2]
 
 
 def test_the_tutorials_network_has_the_bound_that_it_states():

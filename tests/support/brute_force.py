@@ -95,10 +95,18 @@ class _Model:
             return [(1.0, (0, (state, detail + 1)))]
         return [(chance, (0, (told, detail))) for told, chance in enumerate(self.channels[queue][0][state]) if chance]
 
+    def _tried(self, queue, seen, picked):
+        """`_channel`, with the chance that the transmission fails."""
+        success = self.queues[queue].get("success", 1) if picked else 1
+        for chance, (offered, known) in self._channel(queue, seen, picked):
+            yield chance * success, (offered, known)
+            if success < 1:
+                yield chance * (1 - success), (0, known)
+
     def results(self, situation, action):
         """(chance, next state, drops, the constraints' costs, ΣQ)."""
         (backlogs, arrivals, channels, renewal), (served, drops) = situation, action
-        for chance, offers in _together(self._channel(at, seen, at in served) for at, seen in enumerate(channels)):
+        for chance, offers in _together(self._tried(at, seen, at in served) for at, seen in enumerate(channels)):
             after, lost, costs = [], 0.0, []
             for at, queue in enumerate(self.queues):
                 held, arrived, offered = backlogs[at], arrivals[at][1], offers[at][0]
@@ -106,7 +114,7 @@ class _Model:
                     left = held - min(held, offered) + arrived
                     dropped = left if renewal else drops[at]
                     after.append(left - dropped)
-                    lost += dropped * queue.get("drop_cost", 1)
+                    lost += dropped * queue.get("drop_cost", 1) + after[-1] * queue.get("holding_cost", 0)
                     costs += [held - queue["max_backlog"]] if "max_backlog" in queue else []
                     costs += [held - (arrived - dropped) * queue["max_delay"]] if "max_delay" in queue else []
                 else:

@@ -48,7 +48,7 @@ class Plain:
     """One slot of a network. `events` and `table` take the slots as independent, and the channels as seen."""
 
     def __init__(self, network):
-        self.phi = network["renewal_probability"]
+        self.phi = network.get("renewal_probability", 0)
         self.servers = network.get("servers", 1)
         self.hidden = network.get("channel_state") == "hidden"
         self.conflicts = {frozenset(pair) for pair in network.get("conflicts", [])}
@@ -59,6 +59,8 @@ class Plain:
         self.K, self.n = len(delayed), len(delayed) + len(stable)
         self.buffers = [queue.get("buffer") or network["buffer"] for queue in delayed]
         self.drop_costs = [queue.get("drop_cost", 1) for queue in delayed]
+        self.holding_costs = [queue.get("holding_cost", 0) for queue in delayed + stable]
+        self.successes = [queue.get("success", 1) for queue in delayed + stable]
         self.limits = [
             (k, kind, queue[kind])
             for k, queue in enumerate(delayed)
@@ -72,7 +74,7 @@ class Plain:
                 (row["probability"], tuple(row["arrivals"]), tuple(row["channels"])) for row in network["events"]
             ]
         else:
-            self.sources = [queue[key] for key in ("arrivals", "channel") for queue in delayed + stable]
+            self.sources = [queue.get(key, 1) for key in ("arrivals", "channel") for queue in delayed + stable]
             laws = [(first @ by_state).tolist() for first, _, by_state in map(chain, self.sources)]
             self.events = [
                 (math.prod(law[count] for law, count in zip(laws, row, strict=True)), row[: self.n], row[self.n :])
@@ -114,14 +116,31 @@ class Plain:
         return tuple(sorted(served)), tuple(drops)
 
     def slot(self, A, S, renewal, z, decision):
-        """The next z, y₀, the costs and μ."""
+        """The next z, the delay queues' part of y₀, the costs and μ, if every transmission works."""
         served, drops = decision
         mu = [(min(S[i], z[i]) if i < self.K else S[i]) * (i in served) for i in range(self.n)]
         D = [z[k] - mu[k] + A[k] if renewal else drops[k] for k in range(self.K)]
         y = [z[k] - (limit if kind == "max_backlog" else (A[k] - D[k]) * limit) for k, kind, limit in self.limits]
         following = tuple(z[k] - mu[k] - D[k] + A[k] for k in range(self.K))
         penalty = sum(count * cost for count, cost in zip(D, self.drop_costs, strict=True))
+        penalty += sum(count * cost for count, cost in zip(following, self.holding_costs, strict=False))
         return following, penalty, y + [A[i] - mu[i] for i in range(self.K, self.n)], mu
+
+    def outcomes(self, A, S, renewal, z, decision):
+        """The chance and the `slot` of each way in which transmissions can fail."""
+        served, drops = decision
+        for works in itertools.product((True, False), repeat=len(served)):
+            chances = [self.successes[i] if ok else 1 - self.successes[i] for i, ok in zip(served, works, strict=True)]
+            if chance := math.prod(chances):
+                yield chance, self.slot(A, S, renewal, z, (tuple(itertools.compress(served, works)), drops))
+
+    def expected(self, A, S, renewal, z, decision):
+        """The law of the next state's number, which is None at a renewal, and the mean of [y₀, costs…]."""
+        law, costs = {}, 0
+        for chance, (after, penalty, own, _) in self.outcomes(A, S, renewal, z, decision):
+            law[self.states.index(after)] = law.get(self.states.index(after), 0) + chance
+            costs += chance * np.array([penalty, *own])
+        return None if renewal else law if len(law) > 1 else next(iter(law)), costs.tolist()
 
     def real_packets(self, A, S, z, theta):
         """What each queue holds, and what it would send."""
@@ -134,9 +153,10 @@ class Plain:
         held, sent = self.real_packets(A, S, z, theta)
         scored = {}
         for decision in self.decisions(A, S, renewal, z):
-            following, penalty, costs, mu = self.slot(A, S, renewal, z, decision)
+            following, _, _, mu = self.slot(A, S, renewal, z, decision)
             drops = sum(z) + sum(A[: self.K]) - sum(mu[: self.K]) - sum(following)
-            cost = V * penalty + np.dot(weights, costs) + (0 if renewal else J[self.states.index(following)])
+            after, costs = self.expected(A, S, renewal, z, decision)
+            cost = np.dot([V, *weights], costs) + _value(J, after)
             scored[decision] = cost, (drops, -sum(sent[i] for i in decision[0]), -sum(held[i] for i in decision[0]))
         least = min(cost for cost, _ in scored.values())
         tied = {decision: rank for decision, (cost, rank) in scored.items() if cost <= least + 1e-7}
@@ -148,20 +168,21 @@ class Plain:
         for (state, z), (chance, A, S), renewal in itertools.product(
             enumerate(self.states), events or self.events, (0, 1)
         ):
-            outcomes = [self.slot(A, S, renewal, z, decision) for decision in self.decisions(A, S, renewal, z)]
-            options = [
-                (None if renewal else self.states.index(after), [y0, *costs]) for after, y0, costs, _ in outcomes
-            ]
+            options = [self.expected(A, S, renewal, z, decision) for decision in self.decisions(A, S, renewal, z)]
             rows.append((state, chance * (self.phi if renewal else 1 - self.phi), options))
         return rows
+
+
+def _value(J, after):
+    if isinstance(after, dict):
+        return sum(chance * J[state] for state, chance in after.items())
+    return 0 if after is None else J[after]
 
 
 def backup(table, V, theta, J):
     result = np.zeros(len(J))
     for state, chance, options in table:
-        result[state] += chance * min(
-            np.dot([V, *theta], costs) + (0 if after is None else J[after]) for after, costs in options
-        )
+        result[state] += chance * min(np.dot([V, *theta], costs) + _value(J, after) for after, costs in options)
     return result
 
 
@@ -269,8 +290,21 @@ def with_own_keys(network, seed):
     return network | {"delay_queues": queues}
 
 
+def with_failures(network, seed, stability_costs=False):
+    """The network with a `success` for most queues, and a holding cost for most delay queues or, if asked, for any."""
+    draw, changed = np.random.default_rng([seed, 3]), {}
+    for kind in ("delay_queues", "stability_queues"):
+        changed[kind] = []
+        for queue in network[kind]:
+            keys = {"success": float(draw.choice([0.6, 0.75, 0.9])), "holding_cost": float(draw.choice([0.05, 0.3, 2]))}
+            keys["holding_cost"] *= stability_costs or kind == "delay_queues"
+            changed[kind].append(queue | {key: value for key, value in keys.items() if draw.random() < 0.75})
+    return network | changed
+
+
 networks = st.integers(0, 2**32).map(random_network)
 keyed_networks = st.integers(0, 2**32).map(lambda seed: with_own_keys(random_network(seed, K=2), seed))
+fallible_networks = st.integers(0, 2**32).map(lambda seed: with_failures(random_network(seed), seed))
 markov_networks = st.integers(0, 2**32).map(markov_network)
 hidden_networks = st.integers(0, 2**32).map(lambda seed: markov_network(seed, hidden=True))
 
