@@ -6,27 +6,42 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from mdpnet_env.errors import InputError
-from mdpnet_env.network.servers import MAX_LINKS
-from mdpnet_env.network.spec import MAX_QUEUES, Network
-from mdpnet_env.utils import checks
+from mdpnet_env.network.servers import MAX_LINKS, Link
+from mdpnet_env.network.spec import MAX_QUEUES, Network, Queue
+from mdpnet_env.utils import checks, config_files, fields
 
 _EDGE_KEYS = ("channel", "success")
 _LINE_ARRIVALS = 9 / 140
 _LINE_RATES = ((1 / 8, 1 / 2, 1 / 4), (1 / 6, 1 / 7, 1.0))  # At the odd stations, and at the even ones.
 
 
+def _checked(place: str, table: type[fields.Table], **keys: Any) -> dict[str, Any]:
+    """Check keys now, so that a fault is laid on the entry that the user wrote."""
+    try:
+        return dict(fields.validated(table, config_files.plain(keys)))
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _label(node: Hashable) -> str:
+    return ",".join(map(_label, node)) if isinstance(node, tuple) else str(node)
+
+
 def _edges(edges: Any) -> list[tuple[Hashable, Hashable, dict[str, Any]]]:
     """Each edge's ends, and its `channel` and `success`."""
     if callable(getattr(edges, "is_directed", None)):  # A networkx graph, whose other attributes are not ours.
         found = (edges if edges.is_directed() else edges.to_directed()).edges(data=True)
-        return [(tail, head, {key: data[key] for key in _EDGE_KEYS if key in data}) for tail, head, data in found]
-    if isinstance(edges, Mapping):
+        edges = [(tail, head, data.get("channel"), data.get("success", 1)) for tail, head, data in found]
+    elif isinstance(edges, Mapping):
         edges = [(*ends, channel) if isinstance(ends, tuple) else ends for ends, channel in edges.items()]
     listed = []
     for index, edge in enumerate(_listed("edges", edges)):
         if not (isinstance(edge, list | tuple) and len(edge) in (2, 3, 4) and all(map(_is_node, edge[:2]))):
             raise InputError(f"edges[{index}] must be (from, to, channel), not {checks.shown(edge)}.")
-        listed.append((edge[0], edge[1], dict(zip(_EDGE_KEYS, edge[2:], strict=False))))
+        keys = dict(zip(_EDGE_KEYS, edge[2:], strict=False))
+        if isinstance(given := keys.get("channel"), Mapping) and (given.keys() & _EDGE_KEYS or not given):
+            keys = {key: given[key] for key in _EDGE_KEYS if key in given}  # An edge's attributes.
+        listed.append((edge[0], edge[1], _checked(f"edges[{index}]", Link, queue="", **keys)))
     return listed
 
 
@@ -48,7 +63,11 @@ def _flow(index: int, flow: Any) -> dict[str, Any]:
         raise InputError(f"flows[{index}] must have a source, a sink and arrivals, not {checks.shown(flow)}.")
     for key in flow:
         checks.choice(f"key of flows[{index}]", key, (*needed, "name", "holding_cost"))
-    return {"name": string.ascii_lowercase[index] if index < 26 else f"f{index}-", "holding_cost": 1, **flow}
+    keys = {"name": string.ascii_lowercase[index] if index < 26 else f"f{index}-", "holding_cost": 1, **flow}
+    ends = {key: keys.pop(key) for key in needed[:2]}
+    checked = _checked(f"flows[{index}]", Queue, **keys)
+    _checked(f"flows[{index}].arrivals", Queue, channel=checked["arrivals"])  # It is no rate.
+    return ends | checked
 
 
 def _reached(start: Hashable, neighbours: Mapping[Hashable, list[Hashable]], end: Hashable) -> set[Hashable]:
@@ -86,7 +105,8 @@ def multihop(edges: Any, flows: Iterable[Any]) -> Network:
     nodes = list(dict.fromkeys(node for arc in arcs for node in arc[:2]))
     if all(isinstance(node, int) for node in nodes):
         nodes.sort()  # type: ignore[call-arg]
-    queues, links, count = list[dict[str, Any]](), [list[dict[str, Any]]() for _ in arcs], 0
+    labels = {node: _label(node) for node in nodes}
+    queues, links, count = dict[str, dict[str, Any]](), [list[dict[str, Any]]() for _ in arcs], 0
     for index, given in enumerate(_listed("flows", flows)):
         flow = _flow(index, given)
         source, sink, name = flow["source"], flow["sink"], flow["name"]
@@ -95,20 +115,25 @@ def multihop(edges: Any, flows: Iterable[Any]) -> Network:
             raise InputError(f"flows[{index}]: no path leads from {checks.shown(source)} to {checks.shown(sink)}.")
         for node in filter(usable.__contains__, nodes):
             arrivals = flow["arrivals"] if node == source else None
-            queues.append({"name": f"{name}{node}", "holding_cost": flow["holding_cost"], "arrivals": arrivals})
+            if (label := f"{name}{labels[node]}") in queues:
+                raise InputError(
+                    f"flows[{index}]: two queues would be called {checks.shown(label)}. Rename a flow or node."
+                )
+            queues[label] = {"name": label, "holding_cost": flow["holding_cost"], "arrivals": arrivals}
         for own, (tail, head, keys) in zip(links, arcs, strict=True):
             if tail in usable and (head in usable or head == sink):
-                following = None if head == sink else f"{name}{head}"
-                own.append({"queue": f"{name}{tail}", "next": following, "success": keys.get("success", 1)})
+                following = None if head == sink else f"{name}{labels[head]}"
+                own.append({"queue": f"{name}{labels[tail]}", "next": following, "success": keys["success"]})
                 count += 1
         if len(queues) > MAX_QUEUES or count > MAX_LINKS:
             raise InputError(f"flows[{index}] passes the limit of {MAX_QUEUES:,} queues or {MAX_LINKS:,} links.")
     servers: dict[str, dict[str, Any]] = {}
     for index, (own, (tail, head, keys)) in enumerate(zip(links, arcs, strict=True)):
-        name = f"{tail}-{head}" + (f" ({index})" if f"{tail}-{head}" in servers else "")  # Edges may be parallel.
+        name = f"{labels[tail]}-{labels[head]}"
+        name += f" ({index})" if name in servers else ""  # Edges may be parallel.
         if own:
             servers[name] = {"name": name, "channel": keys.get("channel"), "links": own}
-    return Network(stability_queues=queues, servers=list(servers.values()))
+    return Network(stability_queues=list(queues.values()), servers=list(servers.values()))
 
 
 def reentrant_line(stations: int) -> Network:

@@ -39,8 +39,8 @@ def parse(value: object) -> Law | Source | None:
 
 def _arrivals(value: object) -> Law | Source | None:
     """A number above 1 may be a rate, which only the network's `time` tells."""
-    rate = isinstance(value, int | float) and 1 < value <= checks.MAX_REAL
-    return checks.real("a rate", value) if rate else parse(value)
+    beyond = isinstance(value, int | float) and not 0 <= value <= 1
+    return checks.real("a probability, or in continuous time a rate,", value) if beyond else parse(value)
 
 
 _DUMP = PlainSerializer(lambda value, info: None if value is None else source_of(value).dump(embed=bool(info.context)))

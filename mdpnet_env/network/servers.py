@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import PlainSerializer, PlainValidator
@@ -14,7 +14,7 @@ from mdpnet_env.utils import checks, fields
 
 MAX_LISTED_SERVERS = 4096
 MAX_LINKS = 16_384
-MAX_ROUTES = 65_536  # The entries of all the `next` tables together.
+MAX_ROUTES = 65_536
 MIN_RATE, MAX_RATE = 1e-9, 1e9
 
 
@@ -68,13 +68,19 @@ class Wire(NamedTuple):
         return rest if rest > SUM_TOLERANCE else 0.0
 
 
+def _entries(tables: Iterable[Any], key: str) -> list[Any]:
+    """The entries of this key's list or table, in each of the tables."""
+    values = (table.get(key) if isinstance(table, dict) else getattr(table, key, None) for table in tables)
+    return [entry for value in values if isinstance(value, list | tuple | dict) for entry in value]
+
+
 def check_size(servers: Sequence[Any]) -> None:
-    """Refuse too many servers or links, before each is checked."""
-    tables = (server.get("links") if isinstance(server, dict) else getattr(server, "links", ()) for server in servers)
-    links = sum(len(table) for table in tables if isinstance(table, list | tuple))
-    for count, most, what in ((len(servers), MAX_LISTED_SERVERS, "servers"), (links, MAX_LINKS, "links")):
-        if count > most:
-            raise InputError(f"the network has {count:,} {what}; the limit is {most:,}.")
+    """Refuse too many servers, links or routes, before each is checked."""
+    links = _entries(servers, "links")
+    sizes = (servers, MAX_LISTED_SERVERS, "servers"), (links, MAX_LINKS, "links")
+    for entries, most, what in (*sizes, (_entries(links, "next"), MAX_ROUTES, "entries in its next tables")):
+        if len(entries) > most:
+            raise InputError(f"the network has {len(entries):,} {what}; the limit is {most:,}.")
     if not servers:
         raise InputError("the list is empty. Add [[servers]], or give their number.")
 
@@ -134,8 +140,6 @@ def wire(servers: Sequence[Server], queues: Sequence[str], delay_count: int, con
                 wires.append(Wire(link, number, *ends, shared, 1.0 if server.channel is None else server.channel))
             else:
                 wires.append(Wire(link, number, *ends, len(wires), link.channel))
-    if (count := sum(len(one.routes) for one in wires)) > MAX_ROUTES:
-        raise InputError(f"servers: the links' next tables have {count:,} entries; the limit is {MAX_ROUTES:,}.")
     if stuck := [name for name, count in zip(queues, hops(wires, len(queues)), strict=True) if not count]:
         raise InputError(
             f"the queue {checks.shown(stuck[0])} has no way out. Give it a link, and end each chain of next with a "

@@ -226,10 +226,12 @@ class Network(fields.Table):
         if self.events and self.channel_state == "hidden":
             raise InputError("channel_state: events cannot hide its channels. Give each queue its own, or remove this.")
         _check_kind(self)
-        if isinstance(self.servers, int) and not self.events:
-            for kind, queues in _kinds(self):  # Filled in, so that `to_dict` writes it.
-                filled = (one.model_copy(update={"channel": 1.0}) if one.channel is None else one for one in queues)
-                vars(self)[kind] = tuple(filled)
+        # The default channel is filled in, so that `to_dict` writes it, and taken out again if servers become a list.
+        old, new = (None, 1.0) if isinstance(self.servers, int) else (1.0, None)
+        for kind, queues in () if self.events else _kinds(self):
+            vars(self)[kind] = tuple(
+                one.model_copy(update={"channel": new}) if one.channel == old else one for one in queues
+            )
         conflict_pairs(self)
         _check_sources(self)
         _check_events(self.events, count)

@@ -41,7 +41,8 @@ def _parts(dynamics: NetworkDynamics) -> list[list[int]]:
 
 def _places(dynamics: NetworkDynamics) -> tuple[dict[int, complex], float]:
     """Each part gets a band, in which a queue's column is its number of hops from the way out, on the right."""
-    distances, cells, height = hops(dynamics.wires, len(dynamics.names)), dict[int, complex](), 0
+    distances, cells = hops(dynamics.wires, len(dynamics.names)), dict[int, complex]()
+    height = tallest = first = 0
     onward = defaultdict[int, list[int]](list)
     for one in dynamics.wires:
         onward[one.queue] += [queue for queue, _ in one.routes]
@@ -51,14 +52,17 @@ def _places(dynamics: NetworkDynamics) -> tuple[dict[int, complex], float]:
 
     for part in _parts(dynamics):
         part.sort(key=distances.__getitem__)
-        columns = [list(column) for _, column in itertools.groupby(part, distances.__getitem__)][:MAX_COLUMNS]
-        depth = min(max(map(len, columns)), MAX_ROWS - height)
-        for number, column in enumerate(columns):
+        columns = [list(column) for _, column in itertools.groupby(part, distances.__getitem__)]
+        depth = min(max(map(len, columns)), MAX_ROWS)
+        if height + depth > MAX_ROWS:  # The bands go on further left.
+            height, first = 0, int(max(cell.real for cell in cells.values())) + 2
+        for number, column in enumerate(columns[: max(MAX_COLUMNS - first, 0)], first):
             kept = sorted(column, key=level)[:depth]
             for row, queue in enumerate(kept):
                 cells[queue] = complex(number + 0.5, height + depth * (row + 0.5) / len(kept))
         height += depth
-    across, down = (_RIGHT - _LEFT) / (max(cell.real for cell in cells.values()) + 0.5), (_BOTTOM - _TOP) / height
+        tallest = max(tallest, height)
+    across, down = (_RIGHT - _LEFT) / (max(cell.real for cell in cells.values()) + 0.5), (_BOTTOM - _TOP) / tallest
     places = {queue: complex(_RIGHT - cell.real * across, _TOP + cell.imag * down) for queue, cell in cells.items()}
     return places, min(0.3 * across, 0.4 * down, 36)
 
@@ -73,7 +77,7 @@ def _plan(dynamics: NetworkDynamics) -> _Plan:
             if one.queue in places and (target in places or target == count):
                 start, earlier = places[one.queue], parallel[one.queue, target]
                 end = places.get(target, start + radius + min(44 + radius, 70))
-                bend = 1j * (end - start) / (abs(end - start) or 1) * (radius * (0.3 + 0.6 * earlier))
+                bend = 1j * (end - start) / (abs(end - start) or 1) * (radius * (0.3 + 0.6 * (earlier % 4)))
                 bend *= 1 if start.real != end.real else 4.5  # Around the discs between them.
                 points = start + (end - start) * share + 4 * share * (1 - share) * bend
                 if start == end:

@@ -42,7 +42,11 @@ def _channel(dynamics: NetworkDynamics, scene: Scene, link: int) -> str:
 def _link_lines(dynamics: NetworkDynamics, scene: Scene, heading: str) -> list[str]:
     assert not isinstance(dynamics.source.servers, int)
     servers, names = server_names(dynamics.source.servers), [*dynamics.names, "out"]
-    labels = [printable(f"{servers[one.server]}: {names[one.queue]}") for one in dynamics.wires]
+    ends = ["/".join([names[queue] for queue, _ in one.routes][:3]) or "out" for one in dynamics.wires]
+    labels = [
+        f"{servers[one.server]}: {names[one.queue]} to {end}" for one, end in zip(dynamics.wires, ends, strict=True)
+    ]
+    labels = list(map(printable, labels))
     picked, width = picked_links(dynamics, scene), max(map(len, labels))
     lines = [f"{'link':<{width}}  {heading}"]
     for link, (one, label) in enumerate(zip(dynamics.wires, labels, strict=True)):

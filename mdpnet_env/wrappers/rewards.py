@@ -29,17 +29,18 @@ class _Scaler:
         # The weights of the reward come last: the frozen Θ where there is one, and else Θ.
         self._theta = slice(config.size - len(config.dynamics.cost_names), config.size)
         self._norm: Floats = np.zeros(())
-        self._holding = 0.0
-        if config.dynamics.holding:
-            self._holding = HOLDING_PACKETS * float(config.dynamics.rules.queues["holding_cost"].sum())
+        self._queues = config.dynamics.rules.queues if config.dynamics.holding else None
+        if self._queues is not None:
+            self._held = HOLDING_PACKETS * float(self._queues["holding_cost"].sum())
+            self._dropped = float(self._queues["drop_cost"] @ self._queues["delayed"])
 
     def see(self, observation: Array) -> None:
         theta = observation[..., self._theta]
         self._norm = np.sqrt((theta * theta).sum(axis=-1))
 
     def scale(self, reward: Any, V: Any, next_observation: Array) -> Any:
-        if self._holding:  # Dividing by the backlogs would cancel their cost.
-            scaled = reward / (np.maximum(V, 1.0) * self._holding)
+        if self._queues is not None:  # Dividing by the backlogs would cancel their cost.
+            scaled = reward / np.maximum(V * self._held, V * self._dropped + stepping.HOLDING_REACH * len(self._queues))
         else:
             scaled = reward / np.maximum(V + self._norm, 1.0)
             self.see(next_observation)
@@ -51,7 +52,7 @@ class ScaledReward(BaseWrapper):
 
     The drift grows with the queues, so unscaled, a few bad episodes drown all the others. Θ is that of the
     observation acted on; with `reward="frame"`, the frozen one. Where a stability queue has a holding cost, the divisor
-    is instead a constant: 100 × V × the sum of the queues' holding costs.
+    is instead a constant: 100·V·Σ `holding_cost`, or V·Σ `drop_cost` + 10 for each queue if that is more.
 
     Args:
         env: An mdpnet environment whose observation no wrapper but `ChannelBelief` has changed.

@@ -186,7 +186,7 @@ def test_a_folder_with_a_built_in_name_is_not_mistaken_for_it(folder, monkeypatc
         ({"embedding": 4}, "embedding needs"),
         ({"features": "log"}, "features: must be 'bounded'"),
         ({"feature_scale": 0}, "feature_scale"),
-        ({"network": {"buffer": 3}}, "policy.json: renewal_probability"),
+        ({"network": {"buffer": 3}}, "policy.json: the network has no queue"),
         ({"steps_done": 0}, "before its first checkpoint"),
     ],
 )

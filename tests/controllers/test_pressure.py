@@ -135,3 +135,11 @@ def test_backpressure_is_the_baseline_only_beyond_the_papers_kind():
     with pytest.raises(UnsupportedError) as caught:
         make_agent("ssp", PAPER | {"renewal_probability": 0})
     assert "backpressure" not in str(caught.value)
+
+
+def test_with_conflicts_the_greedy_order_is_one_servers_max_weight():
+    queues = [{"name": "a", "arrivals": 0.55, "holding_cost": 1}, {"name": "b", "arrivals": 0.3, "holding_cost": 1}]
+    servers = [{"name": "x", "links": [{"queue": "a"}]}, {"name": "y", "channel": 0.5, "links": [{"queue": "b"}]}]
+    table = compare(None, {"stability_queues": queues, "servers": servers, "conflicts": [["x", "y"]]}, slots=100_000)
+    alone = evaluate("max-weight", {"stability_queues": [queues[0], queues[1] | {"channel": 0.5}]}, slots=100_000)
+    assert (table["backpressure"].verdict, table["backpressure:greedy=true"].penalty) == ("growing", alone.penalty)

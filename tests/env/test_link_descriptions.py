@@ -90,6 +90,8 @@ def test_the_new_defaults_are_still_written():
     network = Network(stability_queues=[{"arrivals": 0.5}])
     written = {"renewal_probability": 0.0, "stability_queues": [{"arrivals": 0.5, "channel": 1.0}]}
     assert network.to_dict() == written and Network.load(written) == network
+    relay = Network(stability_queues=[{"name": "a", "arrivals": 0.3}]).replace(servers=[{"links": [{"queue": "a"}]}])
+    assert relay.stability_queues[0].channel is None
 
 
 def test_the_fingerprint_counts_the_wiring_but_no_name():
@@ -124,7 +126,7 @@ def test_multihop_builds_the_mesh_preset():
     assert multihop(edges, flows) == mesh
     assert multihop({edge[:2]: edge[2] for edge in edges}, flows) == mesh
     graph = nx.DiGraph([(tail, head, {"channel": law, "weight": 3}) for tail, head, law in edges])
-    assert set(multihop(graph, flows).servers) == set(mesh.servers)
+    assert set(multihop(graph, flows).servers) == set(multihop(graph.edges, flows).servers) == set(mesh.servers)
 
 
 def test_an_undirected_graph_goes_both_ways_and_dead_ends_get_no_queue():
@@ -141,6 +143,9 @@ def test_an_undirected_graph_goes_both_ways_and_dead_ends_get_no_queue():
         ([(1, 2, 0.5)], [(1, 2)], r"flows\[0\] must have a source"),
         ([(1, 2, 0.5)], [], "flows must be a list"),
         ([(1, 2, 0.5), 7], [(1, 2, 0.1)], r"edges\[1\]"),
+        ([(9, 8, 0.5), (1, 2, 2)], [(1, 2, 0.1)], r"edges\[1\]: channel: a probability"),
+        ([(1, 2, 0.5)], [(1, 2, 0.1), (1, 2, 3)], r"flows\[1\].arrivals"),
+        ([(1, "1"), ("1", 2)], [(1, 2, 0.1)], "two queues would be called 'a1'"),
     ],
 )
 def test_multihop_names_a_bad_entry(edges, flows, message):
@@ -182,6 +187,9 @@ def test_known_utilisations():
     hidden = {"stability_queues": [{"arrivals": 0.1, "channel": 0.5, "count": 2}], "channel_state": "hidden"}
     assert utilisation(hidden) == pytest.approx(0.4)
     assert utilisation(changed(RELAY, "servers.1.channel", 0)) == math.inf
+    queues = [{"name": "a", "arrivals": 500}, {"name": "b", "arrivals": 1.5e-6}]
+    servers = [{"links": [{"queue": "a", "rate": 1e3}]}, {"links": [{"queue": "b", "rate": 1e-6}]}]
+    assert utilisation({"time": "continuous", "stability_queues": queues, "servers": servers}) == pytest.approx(1.5)
 
 
 def test_too_many_schedules_are_refused():

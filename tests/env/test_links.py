@@ -244,6 +244,12 @@ def test_the_shaped_form_starts_short_and_never_clips_a_holding_cost(name):
         assert env.step(0)[1] == pytest.approx(raw.step(0)[1] / (100 * 100 * 2))
 
 
+def test_a_tiny_holding_cost_leaves_the_shaped_reward_small():
+    env = gym.make("mdpnet/PaperShaped-v0", network={"stability_queues": [{"arrivals": 0.5, "holding_cost": 1e-6}]})
+    env.reset(seed=0)
+    assert 0 < max(abs(env.step(slot % 2)[1]) for slot in range(50)) < 5
+
+
 def test_the_picture_shows_what_moved():
     def green(action):
         env = NetworkEnv(fallible(1.0, listed=True), actions="multi", render_mode="rgb_array")

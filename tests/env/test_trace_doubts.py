@@ -247,7 +247,7 @@ def test_list_shows_how_each_trace_was_read_and_its_warnings(network_file):
 
 
 def test_list_says_when_there_is_no_trace(mdpnet):
-    assert mdpnet("list --network paper") == "paper has no recorded traces.\n"
+    assert mdpnet("list --network paper").startswith("paper has no recorded traces.\n")
 
 
 def test_the_keys_that_settle_a_doubt_survive_a_copy(network_file):

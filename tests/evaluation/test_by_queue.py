@@ -1,5 +1,6 @@
 """The commands and results on networks with links and holding costs."""
 
+import dataclasses
 import io
 import json
 from pathlib import Path
@@ -78,3 +79,10 @@ def test_a_sweep_over_loads_and_its_report(mdpnet):
 def test_watch(mdpnet):
     mdpnet("watch backpressure --network mesh --skip 50 --slots 3 --out run.gif")
     assert Image.open("run.gif").n_frames == 3
+
+
+def test_the_delays_of_one_exponential_server_are_exponential():
+    queues, servers = [{"name": "a", "arrivals": 0.4}], [{"links": [{"queue": "a", "rate": 1}]}]
+    run = record("c-mu", {"time": "continuous", "stability_queues": queues, "servers": servers}, slots=40_000)
+    expected = np.array([1, np.log(2), np.log(100)]) / (1 - 0.4)
+    assert dataclasses.astuple(run.delays["a"])[1:] == pytest.approx(expected, rel=0.08)

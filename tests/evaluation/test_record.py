@@ -117,7 +117,7 @@ def test_numpy_saves_it(tmp_path):
     run = record("random", slots=20)
     np.savez(tmp_path / "run.npz", **run)
     with np.load(tmp_path / "run.npz") as saved:
-        assert len(saved) == len(run) == 14
+        assert len(saved) == len(run) == 15
         assert all(np.array_equal(saved[name], getattr(run, name)) and len(saved[name]) == 20 for name in saved)
 
 

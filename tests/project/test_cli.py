@@ -30,6 +30,8 @@ def test_the_default_table(mdpnet):
     lines = mdpnet("compare --slots 1e3 --seeds 2").splitlines()
     assert lines[0].startswith("paper: V = 100, 1,000 slots, 2 seeds; optimum 0.066793 drops")
     expected = set(builtin.AGENTS) - {
+        "backpressure",
+        "c-mu",
         "dynamic-programming",
         "learned-index",
         "recurrent-ppo",

@@ -277,7 +277,7 @@ def test_torch_and_the_compiled_policy_agree_with_memory_and_hidden_channels(tmp
 )
 def test_a_learner_that_cannot_run_names_one_that_can(tmp_path, algorithm, network, message):
     for attempt in (lambda: train(tmp_path, algorithm, network=network), lambda: evaluate(algorithm, network)):
-        with pytest.raises(InputError, match=f"{message}.*Use (ppo, )?maskable-ppo"):
+        with pytest.raises(InputError, match=f"{message}.*Use (ppo, maskable-ppo|maskable-ppo|index, backlog-weight)"):
             attempt()
     assert evaluate(train(tmp_path, network=network, steps=128), network, slots=50, seeds=1).penalty >= 0
 

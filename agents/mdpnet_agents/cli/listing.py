@@ -23,14 +23,14 @@ def list_all(
     if network is None:
         _list_built_ins()
     else:
-        print(_network_table([network]), end="\n\n")
         _list_traces(network)
+        print(f"\n{_network_table([network])}")
 
 
 def _network_table(sources: Sequence[str]) -> str:
     from mdpnet_agents.utils.tables import align
     from mdpnet_env import environment_id
-    from mdpnet_env.errors import TooLargeError, UnsolvedError
+    from mdpnet_env.errors import TooLargeError
     from mdpnet_env.network import PRESETS, Network
     from mdpnet_env.network.capacity import utilisation_of
     from mdpnet_env.network.loader import NetworkDynamics
@@ -42,9 +42,12 @@ def _network_table(sources: Sequence[str]) -> str:
     for source in sources:
         model = NetworkDynamics(network := Network.load(source))
         load = "-"
-        with contextlib.suppress(TooLargeError, UnsolvedError):
-            load = f"{utilisation_of(model):.3f}"
-            notes += "\n\nNo policy is stable at a utilisation of 1 or more." if utilisation_of(model) >= 1 else ""
+        with contextlib.suppress(TooLargeError):
+            found = utilisation_of(model, lambda low, high: f"{low:.3f}" == f"{high:.3f}" and (low < 1) == (high < 1))
+            load, notes = (
+                f"{found:.3f}",
+                "\n\nNo policy is stable at a utilisation of 1 or more." if found >= 1 else notes,
+            )
         slots = "continuous" if network.time == "continuous" else "Markov" if model.has_memory else "i.i.d."
         words = [printable(source), environment_id(source) if source in PRESETS else "-", slots]
         sizes = model.delay_count, model.layout.stability_count, model.rules.servers, len(model.wires) or "-"

@@ -57,7 +57,7 @@ def frontier(
     else:
         print(found)
     title = f"{Path(network).name}: {evaluation.slots:,} slots, {len(evaluation.seeds)} seeds, 95% intervals"
-    save_figure(frontier.draw(found, title, evaluation.problem.penalty_name), found.records(), out, named=named)
+    save_figure(frontier.draw(found, title), found.records(), out, named=named)
     options.say_written(out, out.with_suffix(".csv"))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from mdpnet_agents.controllers.base import NetworkAgent, Setting, act
 from mdpnet_agents.controllers.common import Forecast, admit, default_thresholds, foresee, new_forecast
 from mdpnet_agents.solvers.frames import schedules
-from mdpnet_env.compile.jit import implements, inline
+from mdpnet_env.compile.jit import implements, inline, routine, unsigned
 from mdpnet_env.network import links, servers, slot
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.slot import LISTED, Rules
@@ -21,6 +21,8 @@ from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
 GAIN, OWN, BIAS, AHEAD = range(4)  # The columns of `PressureState.terms`. The last is scratch.
+# Where a server's links begin. Then, by place in the order of choosing, the server and its weight.
+_TURN = np.dtype([("first", np.int64), ("turn", np.int64), ("weight", np.float64)])
 
 
 class PressureState(NamedTuple):
@@ -29,9 +31,12 @@ class PressureState(NamedTuple):
     exponent: float
     least: float  # A server idles unless some weight is above this.
     by_channel: bool  # If not, a channel above 0 counts as 1.
+    greedy: bool  # Servers choose in the order of their best weights.
     terms: Floats  # (links, 4)
     routes: Array  # As the network's, with each chance multiplied by the next queue's weight.
+    servers: Array
     thresholds: Floats  # (K,)
+    known: Floats  # Wᵉ of the first whole numbers, since a power costs more than the rest of a link.
     unclaimed: Floats  # (K + N,): scratch.
     powers: Floats  # (K + N,): scratch, Wᵉ.
 
@@ -40,13 +45,14 @@ class PressureState(NamedTuple):
 def _set_waiting(agent: PressureState, observation: Floats, queue: int, unclaimed: float) -> None:
     held = unclaimed + slot.arrivals(agent.rules, observation, queue) * (queue < agent.rules.delay_count)
     agent.unclaimed[queue] = unclaimed
-    agent.powers[queue] = held if agent.exponent == 1 else held**agent.exponent
+    at = min(int(held), len(agent.known) - 1)
+    agent.powers[queue] = agent.known[unsigned(at)] if at == held else held**agent.exponent
 
 
 @inline
-def _best_link(agent: PressureState, observation: Floats, action: Ints, server: int, first: int) -> int:
-    """The server's pick. Its links begin at `first`."""
-    rules, pick, best = agent.rules, 0, agent.least
+def _best_link(agent: PressureState, observation: Floats, action: Ints, server: int) -> tuple[int, float]:
+    """The server's pick, and its weight."""
+    rules, first, pick, best = agent.rules, agent.servers[server]["first"], 0, agent.least
     for link in range(first, first + links.link_count(rules, server)):
         queue, offered, terms = rules.links[link]["queue"], slot.channel(rules, observation, link), agent.terms[link]
         bracket = terms[OWN] * agent.powers[queue] - terms[AHEAD] + terms[BIAS]
@@ -55,12 +61,23 @@ def _best_link(agent: PressureState, observation: Floats, action: Ints, server: 
         if rules.kind < LISTED and len(rules.conflicts) and better:
             better = not slot.clashes(rules, queue, action, server)
         pick, best = (link - first + 1, weight) if better else (pick, best)
-    return pick
+    return pick, best
+
+
+@routine
+def _heaviest_first(agent: PressureState, observation: Floats, action: Ints) -> None:
+    turns = agent.servers
+    for server in range(len(turns)):
+        weight, place, action[server] = _best_link(agent, observation, action, server)[1], server, 0
+        while place and turns[place - 1]["weight"] < weight:
+            turns[place]["weight"], turns[place]["turn"] = turns[place - 1]["weight"], turns[place - 1]["turn"]
+            place -= 1
+        turns[place]["weight"], turns[place]["turn"] = weight, server
 
 
 @implements(act, PressureState)
 def _act(agent: PressureState, observation: Floats, action: Ints) -> None:
-    rules, listed, first = agent.rules, agent.rules.kind >= LISTED, 0
+    rules, listed = agent.rules, agent.rules.kind >= LISTED
     if rules.hidden:
         foresee(rules, agent.forecast, observation)
         observation = agent.forecast.observation
@@ -70,30 +87,47 @@ def _act(agent: PressureState, observation: Floats, action: Ints) -> None:
         agent.terms[route["link"], AHEAD] = 0.0
     for route in agent.routes:
         agent.terms[route["link"], AHEAD] += route["chance"] * agent.powers[route["queue"]]
-    for server in range(rules.servers):
-        free = not (listed and links.blocked(rules, server, action, server))
-        action[server] = _best_link(agent, observation, action, server, first) if free else 0
+    if agent.greedy:
+        _heaviest_first(agent, observation, action)
+    for place in range(rules.servers):
+        server = agent.servers[place]["turn"]
+        free = not (listed and links.blocked(rules, server, action, rules.servers if agent.greedy else server))
+        action[server] = _best_link(agent, observation, action, server)[0] if free else 0
         if action[server]:
-            link = first + action[server] - 1
+            link = agent.servers[server]["first"] + action[server] - 1
             queue = rules.links[link]["queue"]
             left = max(agent.unclaimed[queue] - slot.channel(rules, observation, link), 0.0)
             _set_waiting(agent, observation, queue, left * listed)  # A number of servers cannot share a queue.
-        first += links.link_count(rules, server) * listed
     if not listed:
         schedules.sort_picks(action[: rules.servers], action)
     admit(rules, observation, agent.thresholds, action)
 
 
-def pressure_state(model: NetworkDynamics, *, onward: bool, exponent: float, idle: bool) -> PressureState:
+def pressure_state(
+    model: NetworkDynamics, *, onward: bool, exponent: float, idle: bool, greedy: bool = False
+) -> PressureState:
     """Weigh each queue by its holding cost, or by 1 if none has one, and each link by its success or rate."""
     rules, count, routes = model.rules, len(model.names), model.routes.copy() if onward else model.routes[:0]
     costs = model.queues["holding_cost"] if model.queues["holding_cost"].any() else np.ones(count)
-    terms = np.zeros((len(rules.links), 4))
+    terms, turns = np.zeros((len(rules.links), 4)), np.zeros(rules.servers, dtype=_TURN)
     terms[:, GAIN], terms[:, OWN] = model.yields, costs[rules.links["queue"]]
     routes["chance"] *= costs[routes["queue"]]
-    shape = float(exponent), 0.0 if idle else -math.inf, True
+    turns["first"][1:] = np.cumsum(model.layout.action_sizes[: rules.servers - 1] - 1) * model.listed
+    turns["turn"] = np.arange(rules.servers)
     return PressureState(
-        rules, new_forecast(model), *shape, terms, routes, default_thresholds(model), *np.zeros((2, count))
+        rules=rules,
+        forecast=new_forecast(model),
+        exponent=float(exponent),
+        least=0.0 if idle else -math.inf,
+        by_channel=True,
+        greedy=greedy and model.listed and bool(model.source.conflicts),
+        terms=terms,
+        routes=routes,
+        servers=turns,
+        thresholds=default_thresholds(model),
+        known=np.arange(256.0) ** exponent,
+        unclaimed=np.zeros(count),
+        powers=np.zeros(count),
     )
 
 
@@ -107,13 +141,18 @@ def _shortcuts(model: NetworkDynamics) -> Floats:
 class Backpressure(NetworkAgent):
     """Serves the largest success × channel × fall in holding cost × backlog: the Lyapunov baseline with links."""
 
-    def __init__(self, setting: Setting, *, hops: float = 0, exponent: float = 1, idle: bool = True) -> None:
+    def __init__(
+        self, setting: Setting, *, hops: float = 0, exponent: float = 1, idle: bool = True, greedy: bool = False
+    ) -> None:
         super().__init__(setting)
         self._bias = checks.real("hops", hops, 0, 1e9) * _shortcuts(self.dynamics)
         self._exponent, self._idle = checks.real("exponent", exponent, 0.01, 10), checks.flag("idle", idle)
+        self._greedy = checks.flag("greedy", greedy)
 
     def new_state(self) -> PressureState:
-        state = pressure_state(self.dynamics, onward=True, exponent=self._exponent, idle=self._idle)
+        state = pressure_state(
+            self.dynamics, onward=True, exponent=self._exponent, idle=self._idle, greedy=self._greedy
+        )
         state.terms[:, BIAS] = self._bias
         return state
 

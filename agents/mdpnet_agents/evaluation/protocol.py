@@ -37,6 +37,7 @@ MAX_SEED = 2**63 - 1
 MAX_SEEDS = 10_000
 MAX_SLOTS = 10**12
 PATIENCE = 120.0  # The estimated CPU seconds past which an agent is left out of the default table.
+_GREEDY = "backpressure:greedy=true"
 _SOLVING = 0.125  # The share of the progress bar for the lower bound, which can take a minute.
 
 
@@ -180,6 +181,8 @@ class Evaluation:
         for name, entry in builtin.AGENTS.items() if isinstance(self.problem, NetworkProblem) else ():
             if entry.by_default and not entry.trained and (reason := entry.support.refusal(self.problem.dynamics)):
                 left_out.setdefault(f"Each {reason}.", []).append(name)
+        if "backpressure" in rows and self.problem.dynamics.listed and self.problem.dynamics.source.conflicts:
+            rows[_GREEDY] = policies_of(_GREEDY, self.problem, self.V)  # In turn, the first listed would always win.
         if not rows:
             raise UnsupportedError(
                 f"No built-in agent suits this network. {' '.join(left_out)} Name an agent of your own."

@@ -9,6 +9,8 @@ from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import gammainc
 
 from mdpnet_agents.evaluation.env_run import Loop
 from mdpnet_agents.registry.contender import Agent, ProblemLike
@@ -37,7 +39,13 @@ class Delays:
     p99: float | None
 
 
-def _delays(entered: Ints, sent: Ints, flushed: Ints, clock: float) -> Delays:
+def _quantile(ticks: Floats, share: float) -> float:
+    """Of the time that a number of ticks of this law takes at the rate 1. k ticks take a Gamma(k) time."""
+    counts = np.flatnonzero(ticks)
+    return float(brentq(lambda time: ticks[counts] @ gammainc(counts, time) - share, 1e-9, 2 * len(ticks) + 20))
+
+
+def _delays(entered: Ints, sent: Ints, flushed: Ints, clock: float | None) -> Delays:
     """Follow a first-in, first-out queue, given the packets that joined, left and met a renewal in each slot."""
     if not sent.any():
         return Delays(0, None, None, None)
@@ -51,8 +59,9 @@ def _delays(entered: Ints, sent: Ints, flushed: Ints, clock: float) -> Delays:
     counts = np.bincount(waits[delivered], sizes[delivered])
     packets = int(sent.sum())
     median, p99 = np.searchsorted(100 * np.cumsum(counts), [50 * packets, 99 * packets]).tolist()
-    mean = float(counts @ np.arange(len(counts))) / packets
-    return Delays(packets, *(ticks if clock == 1 else ticks / clock for ticks in (mean, median, p99)))
+    if clock is not None:
+        median, p99 = (_quantile(counts / packets, share) / clock for share in (0.5, 0.99))
+    return Delays(packets, float(counts @ np.arange(len(counts))) / packets / (clock or 1), median, p99)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,7 +176,8 @@ def _packet_delays(dynamics: Dynamics, arrays: dict[str, Array]) -> dict[str, De
     sent = held + before["arrivals"] + joined - drops - kept
     flushing = (before["renewal"] != 0) & (np.arange(len(dynamics.names)) < dynamics.delay_count)
     entered, flushed = (before["arrivals"] + joined - drops) * ~flushing, (held - sent) * flushing
-    delays = map(functools.partial(_delays, clock=dynamics.clock_rate), entered.T, sent.T, flushed.T)
+    clock = dynamics.clock_rate if dynamics.source.time == "continuous" else None
+    delays = map(functools.partial(_delays, clock=clock), entered.T, sent.T, flushed.T)
     return dict(zip(dynamics.names, delays, strict=True))
 
 

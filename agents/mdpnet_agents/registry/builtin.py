@@ -118,6 +118,7 @@ OPTION_HELP = {
     "hops": "a bias towards the way out, for each hop that a link saves",
     "exponent": "the power of the backlogs",
     "idle": "let a server idle unless some link's weight is above 0",
+    "greedy": "with conflicts between servers, let the heaviest choose first, and not the first listed",
     "seed": "the seed of the agent's own random stream",
 }
 

@@ -57,6 +57,7 @@ class Frontier:
     budgets: list[BudgetBound]
     pooled: list[BudgetBound]  # From `drop_limit`, where pooling applies.
     notes: tuple[str, ...]
+    penalty_name: str = "drops"
 
     def bound_at(self, backlogs: Floats) -> Floats:
         """Return the greatest lower bound that is known at each mean ΣQ. It needs `bound`."""
@@ -101,7 +102,7 @@ class Frontier:
 
     def __str__(self) -> str:
         rows = list(itertools.chain(*self.series.values()))
-        cells = [["agent", "verdict", "ΣQ", "adjusted drops", "bound at ΣQ", "distance"]]
+        cells = [["agent", "verdict", "ΣQ", f"adjusted {self.penalty_name}", "bound at ΣQ", "distance"]]
         for row in rows:
             adjusted = tables.with_interval(row.adjusted_penalty, row.ci95["adjusted_penalty"], ".4f")
             against = [tables.with_interval(value, None, ".4f") for value in self._against_bound(row)]
@@ -183,7 +184,7 @@ def trace(
     if reference.bound is not None:
         curve = _budget_bounds(problem, reference.bound, budgets, part_of(progress, 0.7, 1))
         notes.insert(0, _BOUND_NOTE)
-    return Frontier(results, reference.optimum, reference.bound, curve, pooled, tuple(notes))
+    return Frontier(results, reference.optimum, reference.bound, curve, pooled, tuple(notes), problem.penalty_name)
 
 
 def _point(row: Result) -> plotting.Point:
@@ -192,7 +193,7 @@ def _point(row: Result) -> plotting.Point:
     return plotting.Point(max(backlog, _LEAST_BACKLOG), error, *drops, row.verdict == "ok")
 
 
-def draw(frontier: Frontier, title: str, penalty_name: str) -> Figure:
+def draw(frontier: Frontier, title: str) -> Figure:
     """Plot the agents' curves above the lower bound and the optimum."""
     figure, axes = plotting.new_figure(width=6.4, height=3.6)
     handles = plotting.draw_series(axes, {name: list(map(_point, rows)) for name, rows in frontier.series.items()})
@@ -211,7 +212,11 @@ def draw(frontier: Frontier, title: str, penalty_name: str) -> Figure:
         top = max(top, 1.1 * frontier.optimum)
         label = "optimum" if frontier.bound is not None else "i.i.d. optimum (no bound)"
         handles.append(axes.axhline(frontier.optimum, color="black", linestyle=":", linewidth=1, label=label))
-    axes.set(xlabel=plotting.BACKLOG_LABEL, ylabel=plotting.DROPS_LABEL.replace("drops", penalty_name), ylim=(0, top))
+    axes.set(
+        xlabel=plotting.BACKLOG_LABEL,
+        ylabel=plotting.DROPS_LABEL.replace("drops", frontier.penalty_name),
+        ylim=(0, top),
+    )
     axes.set_title(plotting.literal(title))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
     figure.legend(handles=handles, loc="outside right center", frameon=False)

@@ -4,12 +4,12 @@ import contextlib
 
 import numpy as np
 
-from mdpnet_env.errors import TooLargeError, UnsolvedError, UnsupportedError
+from mdpnet_env.errors import TooLargeError, UnsupportedError
 from mdpnet_env.network.capacity import utilisation as utilisation
 from mdpnet_env.network.capacity import utilisation_of
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.sources import Trace, mean
-from mdpnet_env.network.spec import all_queues
+from mdpnet_env.network.spec import column_sources
 from mdpnet_env.network.support import ANY_COSTS
 from mdpnet_env.utils.arrays import Floats
 
@@ -31,8 +31,10 @@ def _need(dynamics: NetworkDynamics, queue: int) -> tuple[float, float]:
 
 
 def traced_channels(dynamics: NetworkDynamics) -> int:
-    """Count the stability queues whose channel is a trace. Two such channels may depend on each other."""
-    return sum(isinstance(queue.channel, Trace) for queue in all_queues(dynamics.source)[dynamics.delay_count :])
+    """Count the stability queues' channels that are traces. Two such channels may depend on each other."""
+    links, channels = dynamics.rules.links, column_sources(dynamics.source)[len(dynamics.names) :]
+    drawn = set(links["leader"][links["queue"] >= dynamics.delay_count])
+    return sum(isinstance(channel, Trace) for link, channel in enumerate(channels) if link in drawn)
 
 
 def _overloaded(needs: Floats, usable: Floats, servers: int, independent: bool) -> int:
@@ -52,14 +54,10 @@ def overload(dynamics: NetworkDynamics) -> str | None:
     A queue needs the fewest slots if it is served only when its channel is best. A set of queues gets no more slots
     than it has usable channels and servers, and queues that all conflict with each other share one server.
     """
-    with contextlib.suppress(TooLargeError, UnsolvedError, UnsupportedError):
-        # No solver tells whether these networks are feasible.
-        if (
-            (dynamics.listed or dynamics.holding)
-            and not dynamics.has_traces
-            and (load := utilisation_of(dynamics)) >= 1
-        ):
-            return f"No policy is stable: the utilisation is {load:.4g}, and must be below 1. Lower the arrivals."
+    if (dynamics.listed or dynamics.holding) and traced_channels(dynamics) < 2:  # No solver tells their feasibility.
+        with contextlib.suppress(TooLargeError, UnsupportedError):
+            if (load := utilisation_of(dynamics, lambda low, high: high < 1 or 1 <= low > 0.9999 * high)) >= 1:
+                return f"No policy is stable: the utilisation is {load:.4g}, and must be below 1. Lower the arrivals."
     first, conflicts = dynamics.delay_count, dynamics.rules.conflicts
     if first == len(dynamics.names) or ANY_COSTS.refusal(dynamics):
         return None
