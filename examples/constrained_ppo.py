@@ -3,9 +3,10 @@
     python examples/constrained_ppo.py paper-tight
     python examples/constrained_ppo.py my-network.toml --budget 60 --seed 0 1 2 --out results
 
-Copy it to start a method of your own. Four things make it learn where stock PPO drops every packet:
+Copy it to start a method of your own. `train` is also a learner for mdpnet suite --steps.
+Four things make it learn where stock PPO drops every packet:
 
-- Each limit and each stability queue has a price, which rises while its constraint is exceeded.
+- `PricedReward` gives each limit and each stability queue a price, which rises while its constraint is exceeded.
 - The agent pays for the change in what the queues hold, not for their length, so a short horizon is enough.
 - The runs never restart, since a queue takes thousands of slots to settle.
 - One small network rates every queue, so what is learnt on one queue serves for all.
@@ -22,13 +23,12 @@ from torch import nn
 from mdpnet_agents import Contender, run_suite
 from mdpnet_agents.suite import get_task, make_task
 from mdpnet_env.errors import InputError
-from mdpnet_env.wrappers import ChannelBelief, VectorChannelBelief
+from mdpnet_env.wrappers import ChannelBelief, VectorChannelBelief, VectorPricedReward
 
 ENV = {"actions": "multi", "mask": "work-conserving"}
 RUNS, SLOTS, EPOCHS, BATCHES = 256, 16, 2, 4  # A rollout is RUNS × SLOTS steps.
 GAMMA, LAMBDA, CLIP, RATE = 0.99, 0.4, 0.2, 3e-3
 ENTROPY = (0.05, 0.005)  # The bonus at the start and at the end.
-LIMIT_STEP, BUDGET_STEP, SLOPE = 0.002, 0.02, 0.1
 MARGIN = 0.15  # The last policy is only near what the prices aim for, so they aim this share inside.
 
 
@@ -116,46 +116,31 @@ def train(task, steps, seed):
     """Return the trained agent, with the environment's arguments and wrappers that it needs."""
     torch.manual_seed(seed)
     envs = task.make_vec(RUNS, reward="penalty", max_episode_steps=-1, **ENV)
-    hidden = task.network.channel_state == "hidden"
+    hidden = task.structure.hidden
     envs = VectorChannelBelief(envs) if hidden else envs
     split = envs.split if hidden else envs.unwrapped.split
+    envs = VectorPricedReward(envs, margin=MARGIN, period=RUNS * SLOTS)
     observations, infos = envs.reset(seed=seed * RUNS)
-    queues = split(observations)["stability_backlog"].shape[1]
-    limits, share = split(observations)["virtual_backlog"].shape[1], task.budget / max(queues, 1)
-    agent = Agent(split, envs.single_action_space.nvec.tolist(), task.network.servers, share, observations)
+    share = task.budget / max(split(observations)["stability_backlog"].shape[1], 1)
+    agent = Agent(split, envs.single_action_space.nvec.tolist(), task.structure.servers, share, observations)
     optimizer = torch.optim.Adam(agent.parameters(), RATE, eps=1e-5)
-    limit_prices, queue_prices = np.full(limits, 0.02), np.full(queues, 0.6)
 
     for done in track(np.linspace(0, 1, max(steps // (RUNS * SLOTS), 1), endpoint=False), f"Training seed {seed}"):
-        seen, played = [observations], []
+        envs.prices.pace, seen, played = max(1 - done, 0.2), [observations], []
         for _ in range(SLOTS):
             masks = infos["action_mask"].astype(bool)
             actions, _ = agent.predict(observations, action_masks=masks)
-            observations, _, _, _, infos = envs.step(actions)
+            observations, rewards, _, _, infos = envs.step(actions)
             seen.append(observations)
-            played.append((masks, actions, infos["penalty"], infos["costs"][:, :limits]))
-        masks, actions, drops, costs = map(np.stack, zip(*played, strict=True))
-
-        # A queue owes its price for each packet, and more the further it is from its share of the budget.
-        parts = split(np.stack(seen))
-        Q, excess = parts["stability_backlog"], parts["stability_backlog"] / share - 1
-        bent = np.minimum(excess, 3)
-        owed = Q @ queue_prices + SLOPE * share * (bent * (excess - bent / 2)).sum(axis=-1)
-        luck = parts["arrivals"][:-1, :, parts["delay_backlog"].shape[-1] :] @ queue_prices  # No action changes it.
-        rewards = -drops - costs @ limit_prices - np.diff(owed, axis=0) + luck
+            played.append((masks, actions, rewards))
+        masks, actions, rewards = map(np.stack, zip(*played, strict=True))
 
         optimizer.param_groups[0]["lr"] = RATE * (1 - 0.98 * done)
         features = torch.stack([agent.features(one) for one in seen])
         centred = torch.as_tensor(rewards - rewards.mean(), dtype=torch.float32)
         bonus = np.interp(done, (0, 0.6), ENTROPY)
         update(agent, optimizer, features, torch.as_tensor(masks), torch.as_tensor(actions), centred, bonus)
-
-        pace, held = max(1 - done, 0.2), parts["delay_backlog"].mean()
-        over = np.clip(costs.mean(axis=(0, 1)) + MARGIN * held, -1, 1)
-        long = np.clip(excess.mean(axis=(0, 1)) + MARGIN, -1, 1)
-        limit_prices = np.maximum(limit_prices + pace * LIMIT_STEP / agent.servers * over, 0)
-        queue_prices = np.maximum(queue_prices + pace * BUDGET_STEP / share * long, 0)
-    return Contender(agent, ENV, [ChannelBelief] if hidden else [])
+    return Contender(agent, ENV, [ChannelBelief] if hidden else [], keep_limits=True)
 
 
 if __name__ == "__main__":

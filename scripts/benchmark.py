@@ -26,6 +26,7 @@ from mdpnet_agents.evaluation.compiled_run import Rollout
 from mdpnet_agents.ssp.solvers import policy_iteration
 from mdpnet_env import Network, multihop
 from mdpnet_env.envs.config import dynamics_of
+from mdpnet_env.envs.metering import Meter
 from mdpnet_env.wrappers import BoundedFeatures
 
 ROUNDS = 9
@@ -114,6 +115,11 @@ def steps():
     work, slots = vector("mdpnet/City-v0", 256, 2**16)
     rates = [96 * slots / seconds(work) / 1e6 for _ in range(ROUNDS + 1)][1:]
     show("City-v0, 256 sub-environments: queue-slots a second", rates, "M", "target 50")
+    for num_envs in (16, 256):
+        with Meter(10**12).running():
+            counted = vector(PAPER, num_envs, 4096 * num_envs)
+        uncounted = vector(PAPER, num_envs, 4096 * num_envs)
+        race(f"A learner's {num_envs} sub-environments, against uncounted ones", counted, uncounted, 0.91)
     race("index rollout on city, one core", rollout_of("index", "city"), cartpole, 1)
     race("ssp rollout, one core", rollout("ssp"), cartpole, 30)
     race("ssp-exact rollout, one core", rollout("ssp-exact"), cartpole, 15)

@@ -12,10 +12,11 @@ import sys
 from unittest import mock
 
 from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED
-from mdpnet_agents.solvers.bounds import best, cache
+from mdpnet_agents.solvers.bounds import best
 from mdpnet_agents.suite import get_task
 from mdpnet_agents.tasks import frozen
 from mdpnet_agents.tasks.custom import bound_and_prices
+from mdpnet_agents.utils import cache
 from mdpnet_env import Network, random_network
 
 SLOTS = 10**5

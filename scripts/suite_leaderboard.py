@@ -19,9 +19,11 @@ from mdpnet_agents.suite.results import score_cells, score_columns
 from mdpnet_agents.suite.scoring import charged
 from mdpnet_agents.tasks import TOLERANCE
 from mdpnet_agents.tasks.frozen import BASELINES
+from mdpnet_agents.tasks.runs import evaluation_of
 from mdpnet_agents.utils.tables import markdown
 
 PAGE = Path(__file__).parents[1] / "docs" / "leaderboard.md"
+HOLDING = ("backpressure", "c-mu", "tuned-backpressure", "reference")  # They ignore the limits.
 TUNING_SHARE = 8  # A trial has one seed for this many scored ones, and four at least.
 
 
@@ -36,7 +38,7 @@ class Trials:
 
     def __init__(self, name, task):
         self.name, self.task, self.scores = name, task, {}
-        self.evaluation = task_jobs.evaluation_of(task, True, seeds=range(max(task.seeds // TUNING_SHARE, 4)))
+        self.evaluation = evaluation_of(task, True, seeds=range(max(task.seeds // TUNING_SHARE, 4)))
 
     def backlog(self, value):
         """The mean ΣQ, plus two standard errors of its difference from the scored runs'. None if it cannot run."""
@@ -94,7 +96,9 @@ def tune_all(*names):
 
 
 def score(folder="runs/leaderboard"):
-    agents = {name: lambda task, name=name: name if plays(name, task) else None for name in AGENTS}
+    agents = {
+        name: lambda task, name=name: name if plays(name, task) else None for name in AGENTS if name not in HOLDING
+    }
     agents |= {path.stem: path for path in sorted(PAGE.parent.glob("submissions/*.json"))}
     publish(run_suite(agents, out=folder, progress=True), folder)
 

@@ -14,7 +14,7 @@ from mdpnet_agents.solvers.duals.pricing import has_independent_frames
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.network_problem import NetworkProblem
 from mdpnet_agents.solvers.frames.problem import Problem
-from mdpnet_env.errors import TooLargeError
+from mdpnet_env.errors import TooLargeError, UnsupportedError
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Floats
 
@@ -89,6 +89,8 @@ def drop_limit(network: Any, stability_backlog: float | Iterable[float]) -> Limi
     given = list(stability_backlog) if isinstance(stability_backlog, Iterable) else [stability_backlog]
     backlogs = checks.reals("stability_backlog", given, len(given))
     problem = problem_of(network)
+    if problem.dynamics.holding:
+        raise UnsupportedError("drop_limit does not support holding_cost on stability queues. Use lower_bound.")
     best = optimum(problem)
     if (reason := _why_not(problem)) is None:
         try:

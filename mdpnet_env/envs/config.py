@@ -1,5 +1,6 @@
 """Checks an environment's arguments and derives its spaces, for single and vector environments alike."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from mdpnet_env.core.dynamics import DEFAULT_V, MAX_FLAT_ACTIONS, THETA_BOUND, Dynamics, Scene, flat_action_count
-from mdpnet_env.envs import stepping
+from mdpnet_env.envs import metering, stepping
 from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.specs import json_ready
 from mdpnet_env.errors import InputError, TooLargeError
@@ -17,6 +18,7 @@ from mdpnet_env.mdp.rules import MDPDynamics
 from mdpnet_env.network import Network
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.scores import to_actions
+from mdpnet_env.network.structure import Structure
 from mdpnet_env.rendering import as_image, as_text
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array, Floats, Ints
@@ -207,6 +209,7 @@ class ConfigView:
 
     _config: EnvConfig
     _spec: EnvSpec | None = None
+    _meter: metering.Meter | None = None  # A learner's, which counts the steps.
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -215,7 +218,19 @@ class ConfigView:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
+        if spec and self._meter:
+            spec = dataclasses.replace(spec, kwargs=spec.kwargs | {"network": "untold"})
         self._spec = spec and json_ready(spec)
+
+    def _require_told(self) -> None:
+        if self._meter:
+            raise InputError(metering.UNTOLD)
+
+    @property
+    def structure(self) -> Structure | None:
+        """The queues, links, costs and limits, without any rate or chance. None for a general MDP."""
+        model = self._config.dynamics
+        return Structure.of(model) if isinstance(model, NetworkDynamics) else None
 
     def _unbind(self) -> None:
         """Forget the compiled calls. They hold the rules and options, and are bound again on first use."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from mdpnet_env.core import streams
 from mdpnet_env.core.dynamics import DEFAULT_V, Scene
-from mdpnet_env.envs import stepping
+from mdpnet_env.envs import metering, stepping
 from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.config import RENDER_FPS, RENDER_MODES, ConfigView, EnvConfig, infeasible, snapshot
 from mdpnet_env.envs.state import LastOutcome
@@ -85,7 +85,7 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
         self._set_up(EnvConfig(network, V, reward, virtual_weight, start, actions, mask, strict, render_mode))
 
     def _set_up(self, config: EnvConfig) -> None:
-        self._config = config
+        self._config, self._meter = config, metering.current()
         self.observation_space, self.action_space = config.observation_space, config.action_space
         self.render_mode = config.render_mode
         action = np.zeros_like(config.dynamics.layout.action_sizes)
@@ -115,6 +115,7 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
     @property
     def network(self) -> Any:
         """The `Network`, or general MDP, that is being run."""
+        self._require_told()
         return self._config.dynamics.source
 
     @property
@@ -217,6 +218,8 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
     def _bind(self) -> Callable[..., tuple[float, float, int, bool]]:
         self._require_reset()
         self._step = stepping.step.bind(self._config.dynamics.rules, self._config.options, self._run, 0, 0, 0, free=3)
+        if self._meter:
+            self._step = self._meter.counting(self._step)
         return self._step
 
     def _read(self, action: Any) -> int:

@@ -13,7 +13,7 @@ from gymnasium.vector.utils import batch_space
 
 from mdpnet_env.core import streams
 from mdpnet_env.core.dynamics import Dynamics, Scene
-from mdpnet_env.envs import batching
+from mdpnet_env.envs import batching, metering
 from mdpnet_env.envs.concealed import Concealed
 from mdpnet_env.envs.config import RENDER_FPS, ConfigView, EnvConfig, infeasible, snapshot
 from mdpnet_env.envs.state import LastOutcome
@@ -125,6 +125,8 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
         self._scenes: list[Scene] = []  # Before the last step; kept only for rendering.
         self._concealed = Concealed(self._batch.observations, self._dynamics)
         self._calls: _Calls | None = None
+        self._meter = metering.current()
+        self._paid = self._meter.account(self.num_envs) if self._meter else np.zeros(0)
 
     def _make_config(self, network: Any, arguments: dict[str, Any]) -> EnvConfig:
         return EnvConfig(network, **arguments, episodic=False)
@@ -135,6 +137,7 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
     @property
     def networks(self) -> tuple[Any, ...]:
         """Each sub-environment's network."""
+        self._require_told()
         return tuple(dynamics.source for dynamics in self._dynamics)
 
     @property
@@ -189,7 +192,9 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
         if self.render_mode is not None:
             self._scenes = [self._snapshot(index) for index in range(self.num_envs)]
         rested = batch.ended.copy() if self._resting else None
-        rewards, _, _, _, flags, observations = out = self._new_results()
+        if self._meter:
+            self._meter.take(self.num_envs - (0 if rested is None else int(rested.sum())))
+        rewards, penalties, _, _, flags, observations = out = self._new_results()
         ended = 0
         for step in calls.step:
             ended += step(asked, out)
@@ -199,6 +204,8 @@ class NetworkVectorEnv(ConfigView, VectorEnv[Floats, Any, Array]):
             self._begin(np.flatnonzero(rested).tolist())
             self._show_reset(infos, rested)
             observations[rested] = batch.observations[rested]
+        if self._meter:
+            self._paid += penalties
         if ended:
             self._resting = True
             if self.autoreset_mode is AutoresetMode.SAME_STEP:

@@ -120,13 +120,28 @@ class NetworkDynamics(Dynamics):
         keys = [(one["kind"], kinds[one["queue"]]) for one in self.rules.constraints]
         return np.array([labels.setdefault(key, len(labels)) for key in keys], dtype=np.int64)
 
+    @property
+    def _drawn(self) -> Ints:
+        """For each column of (A, S), the one whose draw it shows."""
+        return np.append(np.arange(len(self.names)), len(self.names) + self.rules.links["leader"])
+
     def event_count(self) -> int:
         """How many rows `listed_events` has. Check it first: it is exponential in the number of queues."""
-        return len(self.source.events) or events.outcome_count(self.marginals)
+        if self.rules.kind == CONTINUOUS:
+            return len(self.names) + 1
+        return len(self.source.events) or events.outcome_count([self.marginals[at] for at in np.unique(self._drawn)])
 
     def listed_events(self) -> tuple[Floats, Ints]:
         """The probabilities and rows of (A, S)."""
-        return events.joint_rows(self.source) if self.source.events else events.product_outcomes(self.marginals)
+        if self.source.events:
+            return events.joint_rows(self.source)
+        if self.rules.kind == CONTINUOUS:
+            count, rates = len(self.names), self.means[0, : len(self.names)]
+            rows = np.c_[np.eye(count + 1, count), np.ones((count + 1, len(self.wires)))]
+            return np.append(rates, 1 - rates.sum()), rows.astype(np.int64)
+        columns, copies = np.unique(self._drawn, return_inverse=True)
+        chances, rows = events.product_outcomes([self.marginals[at] for at in columns])
+        return chances, rows[:, copies]
 
     def parts(self) -> dict[str, slice]:
         layout = self.layout

@@ -6,11 +6,14 @@ from mdpnet_env.wrappers.masks import MaskObservation, VectorMaskObservation
 from mdpnet_env.wrappers.observations import (
     BoundedFeatures,
     DictObservation,
+    QueueFeatures,
     ShapedObservation,
     VectorBoundedFeatures,
     VectorDictObservation,
+    VectorQueueFeatures,
     VectorShapedObservation,
 )
+from mdpnet_env.wrappers.prices import PricedReward, VectorPricedReward
 from mdpnet_env.wrappers.rewards import ScaledReward, VectorScaledReward
 
 __all__ = [
@@ -18,6 +21,8 @@ __all__ = [
     "ChannelBelief",
     "DictObservation",
     "MaskObservation",
+    "PricedReward",
+    "QueueFeatures",
     "ScalarCost",
     "ScaledReward",
     "ShapedObservation",
@@ -26,6 +31,8 @@ __all__ = [
     "VectorChannelBelief",
     "VectorDictObservation",
     "VectorMaskObservation",
+    "VectorPricedReward",
+    "VectorQueueFeatures",
     "VectorScalarCost",
     "VectorScaledReward",
     "VectorShapedObservation",

@@ -40,6 +40,19 @@ def belief_space(config: EnvConfig) -> gym.spaces.Box:
     )
 
 
+def models_of(envs: VectorEnv[Any, Any, Any]) -> list[Any]:
+    """Each sub-environment's dynamics. A new episode may be on another network."""
+    base: Any = envs.unwrapped
+    return list(base._dynamics if hasattr(base, "_dynamics") else (one.dynamics for one in base.get_attr("_config")))
+
+
+def budget_of(env: Any) -> float | None:
+    """The budget on ΣQ of a task's environment, under any wrappers."""
+    while env is not None and "budget" not in vars(env):
+        env = getattr(env, "env", None)
+    return None if env is None else vars(env)["budget"]
+
+
 def check_space(wrapper: object, space: gym.Space[Any], config: EnvConfig) -> None:
     """Refuse the observation beneath a wrapper if anything but `ChannelBelief` has changed it."""
     if space != config.observation_space and not ("channels" in config.parts and space == belief_space(config)):

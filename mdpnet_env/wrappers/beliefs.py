@@ -8,12 +8,20 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from mdpnet_env.envs import metering
 from mdpnet_env.envs.config import EnvConfig, dynamics_of, split
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.beliefs import EXPECTED, BeliefBatch
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Array, Floats
-from mdpnet_env.wrappers.base import BaseVectorWrapper, BaseWrapper, belief_parts, belief_space, with_final_observations
+from mdpnet_env.wrappers.base import (
+    BaseVectorWrapper,
+    BaseWrapper,
+    belief_parts,
+    belief_space,
+    models_of,
+    with_final_observations,
+)
 
 _SKIP, _START, _CONTINUE = -1, 0, 1  # What `BeliefBatch.observe` does with a run.
 
@@ -30,6 +38,8 @@ class _Filters:
             raise InputError("ChannelBelief needs a network. A general MDP has no channels, so drop the wrapper.")
         if space != config.observation_space:
             raise InputError("ChannelBelief reads the environment's own observation. Apply it before other wrappers.")
+        if (meter := metering.current()) and config.dynamics.hidden:
+            meter.believed = True
         self._observations, self._steps = np.zeros((count, config.size)), np.zeros(count, dtype=np.int64)
         self._beliefs = BeliefBatch(self._observations, _channel_columns)
         self._networks: tuple[Any, ...] = ()
@@ -103,7 +113,7 @@ class VectorChannelBelief(BaseVectorWrapper):
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         chosen = (options or {}).get("reset_mask", np.ones(self.num_envs, dtype=np.bool_))
         observations, infos = self.env.reset(seed=seed, options=options)
-        self._follow_networks()
+        self._filters.use(models_of(self.env))
         self._restarting &= ~np.asarray(chosen)
         return self._filters.extend(observations, np.where(chosen, _START, _SKIP)), infos
 
@@ -111,18 +121,13 @@ class VectorChannelBelief(BaseVectorWrapper):
         observations, rewards, terminated, truncated, infos = self.env.step(actions)
         steps = np.where(self._restarting, _START, _CONTINUE)
         if self._restarting.any():
-            self._follow_networks()
+            self._filters.use(models_of(self.env))
         if "final_obs" in infos:
             ended, played = infos["_final_obs"], observations.copy()
             played[ended] = np.stack(infos["final_obs"][ended])
             final = self._filters.extend(played, steps)
-            self._follow_networks()
+            self._filters.use(models_of(self.env))
             infos, steps = with_final_observations(infos, lambda index, _: final[index]), np.where(ended, _START, _SKIP)
         elif self.metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP:
             self._restarting = terminated | truncated
         return self._filters.extend(observations, steps), rewards, terminated, truncated, infos
-
-    def _follow_networks(self) -> None:
-        """A new episode may be on another network."""
-        base: Any = self.env.unwrapped
-        self._filters.use(base.networks if hasattr(base, "networks") else base.get_attr("network"))

@@ -13,9 +13,17 @@ from gymnasium.vector.utils import batch_space
 from mdpnet_env.envs.config import EnvConfig
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array
-from mdpnet_env.wrappers.base import BaseVectorWrapper, BaseWrapper, belief_parts, check_space, with_final_observations
+from mdpnet_env.wrappers.base import (
+    BaseVectorWrapper,
+    BaseWrapper,
+    belief_parts,
+    check_space,
+    models_of,
+    with_final_observations,
+)
 from mdpnet_env.wrappers.beliefs import ChannelBelief, VectorChannelBelief
 from mdpnet_env.wrappers.features import Features, default_scale, feature_table
+from mdpnet_env.wrappers.graph import GraphFeatures, described
 from mdpnet_env.wrappers.shaped import ShapedFeatures
 
 _Form: TypeAlias = tuple[gym.Space[Any], Callable[[Array], Any]]  # The function takes one observation or a batch.
@@ -29,6 +37,11 @@ def _bounded(config: EnvConfig, space: Any, scale: float | None) -> _Form:
 
 def _shaped(config: EnvConfig, space: Any) -> _Form:
     features = ShapedFeatures(config)
+    return features.space, features
+
+
+def _graph(config: EnvConfig, space: Any) -> _Form:
+    features = GraphFeatures(config, believing=space != config.observation_space)
     return features.space, features
 
 
@@ -128,6 +141,60 @@ class VectorShapedObservation(_VectorConverter):
         super().__init__(env, _shaped)
         if self._config.dynamics.hidden and env.single_observation_space == self._config.observation_space:
             self.env = VectorChannelBelief(env)
+
+
+class QueueFeatures(_Converter):
+    """The observation as a Dict of rows, as set and graph networks take them. docs/wrappers.md lists the columns.
+
+    `queues` and `links` have a float32 row for each. `link_queue`, `link_server` and `link_next` are their indices.
+
+    Args:
+        env: An mdpnet environment whose observation no wrapper but `ChannelBelief` has changed.
+    """
+
+    _convert: GraphFeatures
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        super().__init__(env, _graph)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._convert.described = described(self._config.dynamics)  # The network may be another now.
+        return self._convert(observation), info
+
+
+class VectorQueueFeatures(_VectorConverter):
+    """`QueueFeatures` for a vector environment.
+
+    Args:
+        env: What `gym.make_vec` returns for an mdpnet id.
+    """
+
+    _convert: GraphFeatures
+
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        super().__init__(env, _graph)
+        self._ended = False
+
+    def _rows(self, observations: Array, begun: bool) -> dict[str, Array]:
+        if begun:
+            self._described = np.array(list(map(functools.cache(described), models_of(self.env))))
+        self._convert.described = self._described
+        return self._convert(observations)
+
+    def _last(self, index: int, observation: Array) -> dict[str, Array]:
+        self._convert.described = self._described[index]
+        return self._convert(observation)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observations, infos = self.env.reset(seed=seed, options=options)
+        return self._rows(observations, begun=True), infos
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        infos, rested = with_final_observations(infos, self._last), self._ended
+        self._ended = bool((terminated | truncated).any())
+        return self._rows(observations, rested or self._ended), rewards, terminated, truncated, infos
 
 
 class DictObservation(_Converter):

@@ -5,31 +5,33 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
-from mdpnet_env.envs.config import ConfigView
+from mdpnet_env.envs import stepping
+from mdpnet_env.envs.config import config_of
 from mdpnet_env.envs.single import NetworkEnv
 from mdpnet_env.envs.vector import NetworkVectorEnv
 from mdpnet_env.wrappers.observations import ShapedObservation, VectorShapedObservation
 from mdpnet_env.wrappers.rewards import DEFAULT_CLIP, ScaledReward, VectorScaledReward
 
-
-def _grows(arguments: dict[str, Any]) -> bool:
-    """Whether the reward grows with the queues, and so needs scaling."""
-    return arguments.get("reward") != "penalty"
+EPISODES = {"max_episode_steps": 256, "start": "random"}  # As the Shaped ids are registered.
 
 
-def _clip(env: ConfigView) -> float | None:
-    """Clipping a holding cost would make long queues free."""
-    return None if env._config.dynamics.holding else DEFAULT_CLIP
+def shape(env: Any) -> Any:
+    """Wrap a single or a vector environment."""
+    config, vector = config_of(env), isinstance(env, VectorEnv)
+    if config.options.reward != stepping.PENALTY:  # Any other grows with the queues.
+        clip = None if config.dynamics.holding else DEFAULT_CLIP  # Clipping a holding cost would make long queues free.
+        env = VectorScaledReward(env, clip) if vector else ScaledReward(env, clip)
+    return VectorShapedObservation(env) if vector else ShapedObservation(env)
 
 
 def make(**arguments: Any) -> gym.Env[Any, Any]:
-    env = NetworkEnv(**arguments)
-    return ShapedObservation(ScaledReward(env, _clip(env)) if _grows(arguments) else env)
+    env: gym.Env[Any, Any] = shape(NetworkEnv(**arguments))
+    return env
 
 
 def make_vec(**arguments: Any) -> VectorEnv[Any, Any, Any]:
-    envs = NetworkVectorEnv(**arguments)
-    return VectorShapedObservation(VectorScaledReward(envs, _clip(envs)) if _grows(arguments) else envs)
+    envs: VectorEnv[Any, Any, Any] = shape(NetworkVectorEnv(**arguments))
+    return envs
 
 
 # `gym.make` reads the entry point's render modes, to offer "rgb_array_list" and its like.

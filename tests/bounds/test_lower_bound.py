@@ -8,7 +8,8 @@ import pytest
 
 from mdpnet_agents import InfeasibleError, evaluate, lower_bound, optimum
 from mdpnet_agents.limit import drop_limit
-from mdpnet_agents.solvers.bounds import best, cache
+from mdpnet_agents.solvers.bounds import best
+from mdpnet_agents.utils import cache
 from mdpnet_env import Network, network_as_mdp
 from mdpnet_env.errors import InputError
 from support.brute_force import tiny_network

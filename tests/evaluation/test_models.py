@@ -20,7 +20,8 @@ from mdpnet_agents.registry.resolve import one_policy
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite import get_task, list_tasks
 from mdpnet_agents.suite.entries import NoPolicyError, policies_for
-from mdpnet_agents.suite.task_jobs import Planner, evaluation_of, play
+from mdpnet_agents.suite.task_jobs import Planner, play
+from mdpnet_agents.tasks.runs import evaluation_of
 from mdpnet_env.errors import InputError
 from mdpnet_env.wrappers import DictObservation, ShapedObservation
 

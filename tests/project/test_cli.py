@@ -35,6 +35,8 @@ def test_the_default_table(mdpnet):
         "dynamic-programming",
         "learned-index",
         "recurrent-ppo",
+        "reference",
+        "tuned-backpressure",
     }
     assert {line.split()[0] for line in lines[4 : 4 + len(expected)]} == expected
 

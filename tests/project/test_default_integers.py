@@ -118,7 +118,7 @@ def test_kernels_get_the_same_types_and_results_are_the_same(work, monkeypatch):
         return entry(kernel, *examples)
 
     monkeypatch.setattr(Kernel, "entry", checked)
-    monkeypatch.setattr("mdpnet_agents.solvers.bounds.cache.cached", lambda key, compute: compute())
+    monkeypatch.setattr("mdpnet_agents.utils.cache.cached", lambda key, compute: compute())
     expected = work()
     imitate_windows(monkeypatch)
     is_windows = True

@@ -42,7 +42,8 @@ RUNS += [f"{SHAPED_IDS[0]} {variant}" for variant in ("frame", "scores")]
 RUNS += [f"{name} default" for name in HOLDING_IDS]
 RUNS += [f"mdpnet/{name}-v0 {variant}" for name in ("Downlink", "NModel", "Mesh") for variant in ("multi", "scores")]
 QUEUE = {"arrivals": 0.2, "channel": 0.5}
-AGENTS = [name for name, entry in builtin.AGENTS.items() if not entry.trained]
+SEARCHED = ["tuned-backpressure", "reference"]  # They are pinned on what is shipped.
+AGENTS = [name for name, entry in builtin.AGENTS.items() if not entry.trained and name not in SEARCHED]
 FRAMED = ["ssp", "ssp-exact", "ssp-empirical", "anchored"]
 SOLVED = "dynamic-programming"  # Its plan varies by processor, so it is pinned exactly only on stored ones.
 AGENT_RUNS = [name for name in AGENTS if name != SOLVED]
@@ -53,6 +54,7 @@ AGENT_RUNS += [
     if network == "bursty" or name not in FRAMED
 ]
 AGENT_RUNS += [f"{name} mesh" for name in ("backpressure", "max-weight", "c-mu", "priority", "random")]
+AGENT_RUNS += ["tuned-backpressure mesh", "reference uneven", "reference criss-cross"]
 PLANS = {"two-flows": 3, "bursty": 1000, "hidden": 1000}  # By network, the budget. Only the first holds the backlogs.
 
 

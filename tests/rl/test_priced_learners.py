@@ -20,8 +20,9 @@ from mdpnet_agents.rl.lagrangian import LagrangianTrainer
 from mdpnet_agents.rl.run_plan import on_task
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite import get_task
-from mdpnet_agents.suite.task_jobs import evaluation_of, play
+from mdpnet_agents.suite.task_jobs import play
 from mdpnet_agents.tasks import frozen
+from mdpnet_agents.tasks.runs import evaluation_of
 from mdpnet_env.errors import InputError
 from mdpnet_env.wrappers import ChannelBelief
 from mdpnet_env.wrappers.features import Features

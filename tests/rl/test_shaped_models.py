@@ -17,7 +17,8 @@ from mdpnet_agents import Contender, compare, evaluate, record, rl
 from mdpnet_agents.registry.resolve import one_policy
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite import get_task
-from mdpnet_agents.suite.task_jobs import evaluation_of, play
+from mdpnet_agents.suite.task_jobs import play
+from mdpnet_agents.tasks.runs import evaluation_of
 from mdpnet_env.errors import InputError
 from mdpnet_env.wrappers import BoundedFeatures, ShapedObservation
 

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from mdpnet_agents import run_suite
 from mdpnet_agents.policies.saved import read_policy
 from mdpnet_agents.registry.resolve import resolve
-from mdpnet_agents.solvers.bounds import cache
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite import get_task, report
+from mdpnet_agents.utils import cache
 from mdpnet_env import NetworkEnv
 from mdpnet_env.errors import InputError
 from support import FIXTURES

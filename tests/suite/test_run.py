@@ -17,7 +17,7 @@ from mdpnet_agents import Contender, evaluate, run_suite
 from mdpnet_agents.jobs import packing
 from mdpnet_agents.policies import shipped
 from mdpnet_agents.suite import get_task, list_tasks, report
-from mdpnet_agents.suite.results import read_agents
+from mdpnet_agents.suite.stored import read_agents
 from mdpnet_agents.suite.task_jobs import Planner
 from mdpnet_agents.tasks import frozen
 from mdpnet_env.errors import InputError

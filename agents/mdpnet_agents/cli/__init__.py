@@ -10,7 +10,7 @@ import typer
 from typer.core import TyperGroup
 
 import mdpnet_agents
-from mdpnet_agents.cli import compare, listing, lower_bound, options, paper, plots, suite, sweep, train
+from mdpnet_agents.cli import compare, listing, lower_bound, options, paper, plots, suite, sweep, train, tune
 
 
 class _Commands(TyperGroup):
@@ -26,7 +26,7 @@ class _Commands(TyperGroup):
 
 app = typer.Typer(
     cls=_Commands,
-    help="A benchmark for reinforcement learning on delay-constrained queueing networks.",
+    help="A benchmark for reinforcement learning on queueing networks.",
     epilog=options.examples(
         "suite", "compare", "compare ssp ssp-exact:V=1000 --network my-network.toml", "optimum --network fading", "list"
     ),
@@ -36,7 +36,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
-for _module in (suite, compare, lower_bound, listing, train, plots, sweep, paper):
+for _module in (suite, compare, lower_bound, listing, train, tune, plots, sweep, paper):
     app.add_typer(_module.app)
 
 

@@ -97,8 +97,9 @@ def _list_built_ins() -> None:
             )
             agents.append(["", "  " + ", ".join(options)])
 
+    agents.append([builtin.ESTIMATING, "Fits a model and plans with it; a learner, for mdpnet suite --steps."])
     options_table = [["option", "meaning"], *map(list, builtin.OPTION_HELP.items())]
     ids = (environment_id(f"{name}-shaped") for name in PRESETS)
     shaped = paragraphs(f"Ready to train on: {', '.join(ids)}.")
     print(_network_table(PRESETS), shaped, align(agents, words=2), align(options_table, words=2), sep="\n\n")
-    print(f"\nEvery agent takes {' and '.join(builtin.COMMON_OPTIONS)}. Write options as in ssp:window=20,V=1000.")
+    print("\nEvery agent takes V, model and keep_limits. Write options as in ssp:window=20,V=1000.")

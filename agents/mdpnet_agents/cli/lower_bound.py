@@ -27,7 +27,7 @@ def _print(as_json: bool, data: dict[str, Any], lines: list[str], prices: Any, n
 
 @app.command(epilog=options.examples("optimum", "optimum --network my-network.toml --json"))
 def optimum(network: options.Network = "paper", as_json: options.AsJson = False) -> None:
-    """The least drop rate of any policy that meets the limits, with its prices and slack."""
+    """The least mean cost of any policy that meets the limits, with its prices and slack."""
     with options.loading():
         from mdpnet_agents.evaluation.metrics import TRACE_NOTE
         from mdpnet_agents.solvers.duals import InfeasibleError, optimum
@@ -52,6 +52,11 @@ def optimum(network: options.Network = "paper", as_json: options.AsJson = False)
             f"least {problem.penalty_name} a slot: {best.value:.8f} (lower bound {best.lower_bound:.8f})",
             f"slack: {best.slack:.6f}",
         ]
+        if not best.exact:
+            lines, prices = (
+                [f"settled lower bound on the cost a slot: {best.value:.7g}", f"caps: {list(best.caps)}"],
+                None,
+            )
     _print(as_json, data, lines, prices, notes)
 
 
@@ -96,6 +101,7 @@ def lower_bound(
         if stability_backlog is not None:
             within = f" with mean ΣQ ≤ {stability_backlog:g}"
             prices.append(("budget on ΣQ", bound.budget_price))
+        prices = None if bound.method == "capped" else prices
         kind = "exact: it is the optimum" if bound.exact else "the optimum may be higher"
         lines = [
             f"{'lower bound on' if bound.certified else 'reference for'} {problem.penalty_name} a slot{within}: "

@@ -131,7 +131,7 @@ def pressure_state(
     )
 
 
-def _shortcuts(model: NetworkDynamics) -> Floats:
+def shortcuts(model: NetworkDynamics) -> Floats:
     """The hops by which each link shortens the way out, on average."""
     hops = np.array(servers.hops(model.wires, len(model.names)) if model.listed else [1] * len(model.names))
     routes, own = model.routes, hops[model.rules.links["queue"]]
@@ -145,7 +145,7 @@ class Backpressure(NetworkAgent):
         self, setting: Setting, *, hops: float = 0, exponent: float = 1, idle: bool = True, greedy: bool = False
     ) -> None:
         super().__init__(setting)
-        self._bias = checks.real("hops", hops, 0, 1e9) * _shortcuts(self.dynamics)
+        self._bias = checks.real("hops", hops, 0, 1e9) * shortcuts(self.dynamics)
         self._exponent, self._idle = checks.real("exponent", exponent, 0.01, 10), checks.flag("idle", idle)
         self._greedy = checks.flag("greedy", greedy)
 

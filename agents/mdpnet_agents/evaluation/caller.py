@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -20,7 +21,8 @@ from mdpnet_env.utils import checks
 _WRONG_KINDS = {
     "tianshou": "A Tianshou policy takes a Batch. Pass a function: "
     "lambda observation: policy.compute_action(observation)",
-    "torch": "A torch module maps tensors to tensors. Pass a function that returns an action, such as: "
+    "torch": "A torch module maps tensors to tensors. Pass Contender(module, batched=True), or a function that "
+    "returns an action, such as: "
     "lambda observation: int(module(torch.as_tensor(observation, dtype=torch.float32)).argmax())",
 }
 
@@ -67,6 +69,34 @@ def _is_choice(action: Any) -> bool:
         numbers = np.asarray(action)
         return bool(numbers.dtype.kind in "iu" or (numbers.min() >= 0 and abs(numbers.sum() - 1) < 1e-5))
     return False
+
+
+def _is_module(agent: Any) -> bool:
+    return "torch" in sys.modules and isinstance(agent, sys.modules["torch"].nn.Module)
+
+
+def _from_logits(module: Any, space: Any, observations: Any, action_masks: Any) -> Any:
+    """Call a torch module on a batch, and take each head's best allowed action. Scores and integers are the action."""
+    torch = sys.modules["torch"]
+    like = next(module.parameters(), torch.zeros(0))
+
+    def tensor(array: Any) -> Any:
+        return torch.as_tensor(array, dtype=like.dtype if array.dtype.kind == "f" else None, device=like.device)
+
+    with torch.inference_mode():
+        named = isinstance(observations, Mapping)
+        output = module({key: tensor(one) for key, one in observations.items()} if named else tensor(observations))
+    if torch.is_tensor(output) and (isinstance(space, gym.spaces.Box) or not output.is_floating_point()):
+        return output.cpu().numpy()
+    if not torch.is_tensor(output) or output.shape != action_masks.shape:
+        raise InputError(
+            f"{type(module).__name__} must return actions, or logits of the mask's shape {action_masks.shape}, not "
+            f"{checks.shown(getattr(output, 'shape', output))}. Pass its actor alone, or a function that calls it."
+        )
+    logits = np.where(action_masks, output.float().cpu().numpy(), -np.inf)
+    if isinstance(space, gym.spaces.Discrete):
+        return logits.argmax(axis=1)
+    return np.column_stack([head.argmax(axis=1) for head in np.hsplit(logits, space.nvec.cumsum()[:-1])])
 
 
 class Caller:
@@ -121,6 +151,17 @@ class Caller:
             _check_signature(self.observe, "observe", cure, 5, {})
         if not self._is_model:
             self._call = functools.partial(self._first_call, agent, isinstance(env.action_space, gym.spaces.Box))
+        if batched and not self._options and _is_module(agent) and not self._is_model:
+            self._call, self.needs_masks = functools.partial(self._first_batch, agent, env.action_space), True
+
+    def _first_batch(self, module: Any, space: Any, observations: Any, action_masks: Any) -> Any:
+        """A torch module that maps an array to actions is a function like any other. The rest get tensors."""
+        with contextlib.suppress(TypeError, AttributeError, RuntimeError, InputError):
+            actions = self._first_call(module, isinstance(space, gym.spaces.Box), observations)
+            self.needs_masks, self._options = False, {}
+            return actions
+        self._call = functools.partial(_from_logits, module, space)
+        return self._call(observations, action_masks)
 
     def _first_call(self, agent: Any, takes_floats: bool, observation: Any, **options: Any) -> Any:
         """Call a function for the first time, and explain the usual mistakes if it returns no action."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpnet_agents.controllers import base
-from mdpnet_agents.evaluation.totals import Totals, enter_observation, enter_outcome, new_totals
+from mdpnet_agents.evaluation.totals import Totals, enter_guard, enter_observation, enter_outcome, new_totals
 from mdpnet_env.compile.jit import long_kernel
 from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import Dynamics, Outcome
@@ -68,6 +68,7 @@ class Rollout:
     def advance(self, slots: int) -> None:
         self._play(self._no_log, self._slot, self._slot + slots)
         self._slot += slots
+        enter_guard(self.totals, self.state)
 
     def log(self, slots: int) -> Log:
         """Play that many slots, and return each of them."""

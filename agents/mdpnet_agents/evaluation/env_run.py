@@ -4,6 +4,7 @@ The environment that knows a run's events stays with the evaluator. Agents and w
 """
 
 import copy
+import functools
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeAlias
@@ -11,8 +12,10 @@ from typing import Any, NoReturn, TypeAlias
 import gymnasium as gym
 import numpy as np
 
+from mdpnet_agents.controllers.guard import Terms
 from mdpnet_agents.evaluation.caller import Caller, agent_seed, stack
-from mdpnet_agents.evaluation.totals import enter_step, new_totals
+from mdpnet_agents.evaluation.guarded_envs import GuardedEnv
+from mdpnet_agents.evaluation.totals import enter_guard, enter_step, new_totals
 from mdpnet_agents.registry.contender import Contender, env_arguments, wrapped
 from mdpnet_env import NetworkEnv
 from mdpnet_env.core.dynamics import Dynamics, Scene
@@ -130,9 +133,11 @@ class Loop:
         seeds: Sequence[int],
         deterministic: bool,
         observer: Observer = lambda env: env,
+        terms: Terms | None = None,
     ) -> None:
+        make: Any = functools.partial(GuardedEnv, terms or Terms()) if contender.keep_limits else NetworkEnv
         arguments, own_seeds = env_arguments(contender, dynamics, V), list(map(agent_seed, seeds))
-        self.runs = [ScoredRun(NetworkEnv(dynamics, **arguments), seed, observer) for seed in seeds]
+        self.runs = [ScoredRun(make(dynamics, **arguments), seed, observer) for seed in seeds]
         self.totals = [run.totals for run in self.runs]
         kind = ModelFreeStandIn if contender.model_free else StandIn
         self._envs = [wrapped(stand_in, contender) for stand_in in map(kind, self.runs, own_seeds)]
@@ -156,6 +161,8 @@ class Loop:
                 rewards, infos = (gather([result[at] for result in results]) for at in (1, 4))
                 caller.observe(before, gather(actions), rewards, self._observation, infos)
             self._slot += 1
+        for run in self.runs:
+            enter_guard([run.totals], run.base)
         if any(run.slots != self._slot for run in self.runs):
             raise InputError(
                 f"Each step of a scored run must be one slot. Remove what skips or repeats steps. {_LOOK_AHEAD}"

@@ -8,10 +8,12 @@ import numpy as np
 
 from mdpnet_agents.evaluation.runner import CURVE_POINTS, curve_slots
 from mdpnet_agents.evaluation.statistics import GROWTH_STEPS
-from mdpnet_agents.evaluation.totals import PENALTY, REPAIRED, Totals
+from mdpnet_agents.evaluation.totals import OVERRIDDEN, PENALTY, REPAIRED, Totals
 from mdpnet_agents.solvers.bounds.best import lower_bound
 from mdpnet_agents.solvers.duals import InfeasibleError, capacity
+from mdpnet_agents.solvers.duals.exact import settled
 from mdpnet_agents.solvers.frames.problem import Problem, TableTooLargeError
+from mdpnet_agents.solvers.holding import solution
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.core.dynamics import Dynamics
 from mdpnet_env.errors import TooLargeError, UnsolvedError, UnsupportedError
@@ -38,14 +40,17 @@ class Reference:
     bound_prices: Floats | None = None  # The prices that prove the bound, where they are not `prices`.
     bound_method: str | None = None
     held_prices: tuple[float, ...] = ()  # What it charges for a packet left in each delay queue, if anything.
+    uncounted: float = 0.0  # The share of a run that `queue_cost` leaves out.
 
     @classmethod
     def of(cls, problem: Problem, progress: Progress | None = None) -> "Reference":
         """Solve for the optimum, or failing that for a lower bound."""
         dynamics = problem.dynamics
         network = dynamics if isinstance(dynamics, NetworkDynamics) else None
-        notes, overload = (TRACE_NOTE,) if dynamics.has_traces else (), network and capacity.overload(network)
+        notes, overload = (TRACE_NOTE,) if dynamics.has_traces else (), capacity.overload(network) if network else None
         guessed, rule = _guessed_prices(dynamics)
+        if network and network.holding:
+            return cls._capped(network, overload, guessed, rule, progress or (lambda _: None))
         try:
             found = lower_bound(problem, progress=progress)
         except InfeasibleError as error:
@@ -54,8 +59,6 @@ class Reference:
             reason = "With its traces taken as independent the network is infeasible, so there is no optimum."
             return cls(None, guessed, None, (f"{reason} {rule}", *notes))
         except (TooLargeError, UnsolvedError, UnsupportedError) as error:
-            if isinstance(error, UnsupportedError) and (dynamics.listed or dynamics.holding):
-                error = UnsupportedError("No bound is known with links, or with holding costs on stability queues.")
             reason = f"No optimum was computed. {error.reason if isinstance(error, TableTooLargeError) else error}"
             return cls(None, guessed, False if overload else None, (f"{overload or reason} {rule}".strip(), *notes))
         if overload:
@@ -67,6 +70,22 @@ class Reference:
             note = "No optimum was computed. What is left in the queues is charged at the prices of the lower bound."
             return cls(None, found.duals, None, (note, *notes), bound, None, method)
         return cls(None, guessed, None, (f"No optimum was computed. {rule}", *notes), bound, found.duals, method)
+
+    @classmethod
+    def _capped(
+        cls, network: NetworkDynamics, overload: str | None, prices: Floats, rule: str, progress: Progress
+    ) -> "Reference":
+        """Under holding costs, take the bound that is shipped, or one that seconds can give."""
+        if overload:
+            return cls(None, prices, False, (overload,))
+        try:
+            found = solution.shipped(network) or settled(network, progress, solution.QUICK)
+        except (TooLargeError, UnsolvedError, InfeasibleError):
+            return cls(None, prices, None, ("No bound was computed. For up to three queues, try mdpnet optimum.",))
+        except UnsupportedError as error:
+            return cls(None, prices, None, (f"No bound was computed. {error} {rule}".strip(),))
+        note = "The bound has not settled, and may lie well below the optimum. mdpnet optimum raises the caps further."
+        return cls(None, prices, True, () if found.settled else (note,), found.value, None, "capped")
 
 
 def _guessed_prices(dynamics: Dynamics) -> tuple[Floats, str]:
@@ -119,6 +138,8 @@ def _limit_sizes(dynamics: Dynamics, backlogs: Floats, limit_costs: Floats) -> F
 
 def _allowance(dynamics: Dynamics, prices: Floats, largest: float, final: Floats) -> float:
     """Return the total by which a run that ends in this observation can honestly undercut the bound, noise apart."""
+    if dynamics.holding:  # A run from empty holds fewer packets for a long time, so none is judged.
+        return np.inf
     # A costly event can be too rare to show in the run, and so in its standard error. Allow for ten of them.
     unseen = 10 * largest * prices.max(initial=1)
     if not isinstance(dynamics, NetworkDynamics):  # The last frame's cost can be put off.
@@ -155,6 +176,22 @@ def _by_queue(dynamics: Dynamics, last: Totals, slots: int) -> Metrics:
         "queue_delay": (waited / np.where(entered > 0, entered, np.nan)).tolist(),
         "mean_delay": float(waited.sum() / admitted.sum()) if admitted.sum() > 0 else np.nan,
     }
+
+
+def _queue_costs(dynamics: Dynamics, history: Sequence[Totals], times: Floats, uncounted: float) -> Metrics:
+    """Each queue's part of the penalty."""
+    if not isinstance(dynamics, NetworkDynamics):
+        return {}
+
+    def paid(totals: Totals) -> Floats:
+        parts = dynamics.split(totals.seen + totals.observation)
+        costs = np.r_[parts["delay_backlog"], parts["stability_backlog"]] * dynamics.queues["holding_cost"]
+        costs[: dynamics.delay_count] += totals.drops * dynamics.delay_queues["drop_cost"]
+        return np.asarray(costs)
+
+    first = round(uncounted * len(times)) - 1
+    before, start = (paid(history[first]), times[first]) if first >= 0 else (0.0, 0.0)
+    return {"queue_cost": ((paid(history[-1]) - before) / (times[-1] - start)).tolist()}
 
 
 def measure(
@@ -198,6 +235,7 @@ def measure(
         # The drift rewards of a run from empty telescope to −(L(T) + V·Σy₀).
         "reward": float(0.0 - (0.5 * (thetas[-1] ** 2).sum() + V * penalties[-1]) / slots),
         "repaired": float(last.scalars[REPAIRED] / slots),
+        "overridden": float(last.scalars[OVERRIDDEN] / slots),
         "limit_cost": limit_costs.tolist(),
         "limit_size": _limit_sizes(dynamics, backlog, limit_costs).tolist(),
         "quarter_backlog": quarters.tolist(),
@@ -207,4 +245,5 @@ def measure(
         "bound_margin": bound_gap + _allowance(dynamics, prices, largest_cost, last.observation) / slots,
         "bound_error": float(by_stretch(charged).std() / np.sqrt(len(times))),
     }
+    metrics |= _queue_costs(dynamics, history, times, reference.uncounted)
     return metrics | _by_queue(dynamics, last, slots), curves

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdpnet_agents.controllers.base import BuiltInAgent
+from mdpnet_agents.controllers.guard import Guarded, Terms
 from mdpnet_agents.evaluation.comparison import Comparison, rank
 from mdpnet_agents.evaluation.compiled_run import Rollout
 from mdpnet_agents.evaluation.env_run import Loop
@@ -74,6 +75,7 @@ class Evaluation:
     seeds: list[int]
     deterministic: bool = True
     given: Reference | None = None  # A ready reference, so that nothing is solved.
+    budget: float | None = None  # On the mean ΣQ, for `keep_limits`.
 
     @classmethod
     def checked(
@@ -106,19 +108,20 @@ class Evaluation:
         return dataclasses.replace(reference, notes=(*reference.notes, note))
 
     def _groups(self, policy: Contender) -> list[RunGroup]:
-        dynamics, agent = self.problem.dynamics, policy.agent
+        dynamics, agent, terms = self.problem.dynamics, policy.agent, Terms(self.budget, self.slots)
         untouched = getattr(getattr(agent, "predict", None), "__func__", None) is BuiltInAgent.predict
         own_mask = agent.metadata.mask if isinstance(agent, TrainedAgent) else "feasible"
         if untouched and (mask := policy.env_kwargs.get("mask", "feasible")) not in ("feasible", own_mask):
             warn_ignored("mask", mask, "a built-in agent works out its own mask")
         if untouched and not (policy.wrappers or policy.env_kwargs.get("strict") or hasattr(agent, "observe")):
             player = agent if self.deterministic else agent.stochastic()
+            player = Guarded(player, terms, dynamics) if policy.keep_limits else player
             starts = [functools.partial(Rollout, dynamics, player, seed) for seed in self.seeds]
             return [RunGroup(start, compiled=True, slow=isinstance(agent, TrainedAgent)) for start in starts]
         batched = policy.batched or is_model(agent)
         batches = [self.seeds] if batched else [[seed] for seed in self.seeds]
         loop: Any = VectorLoop if batched and not _unvectorised(policy) else Loop
-        start = functools.partial(loop, dynamics, policy, self.V, deterministic=self.deterministic)
+        start = functools.partial(loop, dynamics, policy, self.V, deterministic=self.deterministic, terms=terms)
         return [RunGroup(functools.partial(start, batch), compiled=False) for batch in batches]
 
     def play(
@@ -138,14 +141,18 @@ class Evaluation:
         return [[[read(history) for group in groups for history in group.histories] for groups in row] for row in plan]
 
     def _advice(self, name: str, policies: Sequence[Contender], metrics: Sequence[Sequence[Metrics]]) -> list[str]:
-        """Return a note if a library's model, which an `observation_space` gives away, drops nearly everything."""
+        """Note any guard, and a library's model (it has an `observation_space`) that drops nearly everything."""
         drops = [
             float(np.mean([run["penalty"] for run in runs]))
             for policy, runs in zip(policies, metrics, strict=True)
             if hasattr(policy.agent, "observation_space")
         ]
         note = dropping_note(self.problem.dynamics, max(drops, default=0.0))
-        return [f"{name}{', at its worst' if len(policies) > 1 else ''}: {note}"] if note else []
+        notes = [f"{name}{', at its worst' if len(policies) > 1 else ''}: {note}"] if note else []
+        if any(policy.keep_limits for policy in policies):
+            share = np.mean([run["overridden"] for runs in metrics for run in runs])
+            notes.append(f"{name} played under keep_limits, which overrode {share:.1%} of its slots.")
+        return notes
 
     def score(
         self,

@@ -20,13 +20,15 @@ _TOTAL_LEVEL, _QUEUE_LEVEL = 0.02, 0.001
 _BOUND_ERRORS = 4.5  # A policy that attains the optimum lies this many standard errors below it once in 100,000 times.
 
 
-def growing(metrics: Mapping[str, Floats], slots: int) -> Flags:
+def growing(
+    metrics: Mapping[str, Floats], slots: int, total: float = _TOTAL_LEVEL, single: float = _QUEUE_LEVEL
+) -> Flags:
     """Tell for each policy whether ΣQ, or one queue, rises by more than its own fluctuations explain."""
     if "growth" not in metrics:  # Older sweep folders hold only ΣQ by quarter, and keep the rule that judged them.
         third, fourth = metrics["quarter_backlog"].mean(axis=1).T[2:]
         return np.asarray(fourth - third > np.minimum(0.001 * slots / 4, np.maximum(0.25 * third, 5)))
     _, seeds, columns = metrics["growth"].shape
-    levels = np.r_[_TOTAL_LEVEL, np.full(columns - 1, _QUEUE_LEVEL / max(columns - 1, 1))]
+    levels = np.r_[total, np.full(columns - 1, single / max(columns - 1, 1))]
     error = np.sqrt(metrics["growth_variance"].mean(axis=1) / (GROWTH_STEPS * seeds))
     rounding = 1e-9 * metrics["stability_backlog"].mean(axis=1)[:, None]
     threshold = stdtrit((GROWTH_STEPS - 1) * seeds, 1 - levels) * error + rounding

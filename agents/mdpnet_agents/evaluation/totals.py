@@ -1,14 +1,16 @@
 """Keeps running totals of the true network during a run. Their size does not grow with the run."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdpnet_agents.controllers import guard
 from mdpnet_env.compile.jit import inline, kernel
 from mdpnet_env.core.dynamics import JOINED, Dynamics, Outcome
 from mdpnet_env.utils.arrays import Flags, Floats
 
-PENALTY, REPAIRED = range(2)
+PENALTY, REPAIRED, OVERRIDDEN = range(3)
 
 
 class Totals(NamedTuple):
@@ -17,13 +19,20 @@ class Totals(NamedTuple):
     costs: Floats
     drops: Floats
     joined: Floats  # What links brought to each queue. Empty unless servers are listed.
-    scalars: Floats  # PENALTY and REPAIRED.
+    scalars: Floats  # PENALTY, REPAIRED and, under a guard, OVERRIDDEN.
 
 
 def new_totals(dynamics: Dynamics) -> Totals:
     size, (costs, drops, _) = dynamics.layout.size, dynamics.new_outcome()
     joined = np.zeros(len(drops) + dynamics.layout.stability_count if dynamics.listed else 0)
-    return Totals(np.zeros(size), np.zeros(size), costs, drops, joined, np.zeros(2))
+    return Totals(np.zeros(size), np.zeros(size), costs, drops, joined, np.zeros(3))
+
+
+def enter_guard(runs: Sequence[Totals], holder: Any) -> None:
+    """Note the slots overridden in each run, if this agent's state or environment has a guard."""
+    if hasattr(holder, "guard"):
+        for totals, counts in zip(runs, holder.guard.counts, strict=True):
+            totals.scalars[OVERRIDDEN] = counts[guard.OVERRIDDEN]
 
 
 def copy_of(totals: Totals) -> Totals:

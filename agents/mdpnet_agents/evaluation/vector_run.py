@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from mdpnet_agents.controllers.guard import Terms
 from mdpnet_agents.evaluation.caller import Caller, agent_seed
 from mdpnet_agents.evaluation.env_run import ModelFreeStandIn, ScoredRun
-from mdpnet_agents.evaluation.totals import Totals, enter_steps, new_totals
+from mdpnet_agents.evaluation.guarded_envs import GuardedVectorEnv
+from mdpnet_agents.evaluation.totals import Totals, enter_guard, enter_steps, new_totals
 from mdpnet_agents.registry.contender import Contender, env_arguments, wrapped
 from mdpnet_env import NetworkEnv, NetworkVectorEnv, wrappers
 from mdpnet_env.core.dynamics import Dynamics
@@ -31,7 +33,13 @@ class VectorLoop:
     """
 
     def __init__(
-        self, dynamics: Dynamics, contender: Contender, V: float, seeds: Sequence[int], deterministic: bool
+        self,
+        dynamics: Dynamics,
+        contender: Contender,
+        V: float,
+        seeds: Sequence[int],
+        deterministic: bool,
+        terms: Terms | None = None,
     ) -> None:
         arguments, own_seed = env_arguments(contender, dynamics, V), agent_seed(seeds[0])
         single = NetworkEnv(dynamics, **arguments)
@@ -40,7 +48,8 @@ class VectorLoop:
         sample = wrapped(single, contender)
         sample.reset(seed=own_seed)
         self._caller = Caller(contender.agent, sample, own_seed, deterministic, batched=True)
-        self._base = base = NetworkVectorEnv(len(seeds), dynamics, **arguments)
+        make: Any = functools.partial(GuardedVectorEnv, terms or Terms()) if contender.keep_limits else NetworkVectorEnv
+        self._base = base = make(len(seeds), dynamics, **arguments)
         self._envs: Any = base
         for wrapper in filter(None, map(vector_form, contender.wrappers)):
             self._envs = wrapper(self._envs)
@@ -66,3 +75,4 @@ class VectorLoop:
             if caller.observe is not None:
                 infos = {key: value for key, value in infos.items() if not key.startswith("_")}
                 caller.observe(before, np.array(actions), rewards, self._observations, infos)
+        enter_guard(self.totals, self._base)

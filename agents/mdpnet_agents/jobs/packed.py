@@ -70,6 +70,7 @@ class PackedAgent:
     folder_digest: str | None = None  # Of all that folder's files, for an agent that may read any.
     home: Path | None = None  # The user's folder to run in, in place of a new one with the files.
     registration: bytes = b""  # The pickled call that registers the name.
+    guarded: bool = False  # The option `keep_limits`.
 
     @property
     def built_in(self) -> bool:
@@ -82,6 +83,7 @@ class PackedAgent:
             "files": file_digests(self.files),
             "model": self.model and definition(self.model),
             "installed": self.installed,
+            "keep_limits": self.guarded,
             "folder": self.folder_digest,
             "registration": self.registration and digest_of(self.registration.hex()),
         }
@@ -144,7 +146,7 @@ class PackedAgent:
         agent: Any = self.name
         if self.model is not None:
             agent = builtin.build(self.name, problem, V, needs_multi(problem.dynamics), model=self.model)
-        found = policies_of(agent, problem, V)
+        found = policies_of(Contender(agent, keep_limits=self.guarded), problem, V)
         if len(found) > 1:
             raise InputError(f"{self.name} holds {len(found)} policies. List them in the study, as agent = [...].")
         return found[0]

@@ -21,7 +21,7 @@ from mdpnet_agents.policies.learners import Registration
 from mdpnet_agents.policies.saved import METADATA, WEIGHTS
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.locate import locate, wrappers_name
-from mdpnet_agents.registry.names import spelled
+from mdpnet_agents.registry.names import spelled, unguarded
 from mdpnet_agents.registry.vec_wrappers import statistics_beside
 from mdpnet_env.errors import InputError, MissingFileError, TooLargeError
 from mdpnet_env.network import PRESETS, Network
@@ -104,7 +104,10 @@ def _by_name(name: str, options: dict[str, Any], extra: dict[str, Path], folder:
     if extra:
         raise InputError("files is for a module or a .zip, and a built-in agent reads none. Remove it.")
     model = load_network(str(options.pop("model")), folder) if "model" in options else None
-    return PackedAgent(_with_options(head, options), versions(rl=False), model=model)
+    files = {}
+    if "file" in options:
+        files, options["file"] = _read({"rule.json": folder / os.path.expanduser(str(options["file"]))}), "rule.json"
+    return PackedAgent(_with_options(head, options), versions(rl=False), files, model=model)
 
 
 def pack_registered(name: str, registration: Registration, extra: dict[str, Path]) -> PackedAgent:
@@ -175,6 +178,9 @@ def with_folder(agent: PackedAgent, send: bool, listed: bool, say: Callable[[str
 
 def pack_agent(name: str, options: dict[str, Any], files: Sequence[str], folder: Path) -> PackedAgent:
     """Pack the agent of this name. Paths start at the study's folder."""
+    (name, guarded), options = unguarded(name), dict(options)
+    if checks.flag("keep_limits", options.pop("keep_limits", guarded)):
+        return dataclasses.replace(pack_agent(name, options, files, folder), guarded=True)
     (kind, path, own), extra = locate(name, folder), _listed(files, folder)
     if kind == "zip":
         return _zipped(path, _merged(own, options), extra, folder)

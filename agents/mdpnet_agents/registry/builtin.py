@@ -5,15 +5,16 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mdpnet_agents.controllers import frame_based, heuristics, opportunistic, pressure
+from mdpnet_agents.controllers import frame_based, heuristics, opportunistic, pressure, tuned
 from mdpnet_agents.controllers.anchored import UPDATE_EVERY, Anchored
 from mdpnet_agents.controllers.base import BuiltInAgent, Setting
-from mdpnet_agents.controllers.dynamic_programming import DynamicProgramming
+from mdpnet_agents.controllers.guard import Guarded, Terms
 from mdpnet_agents.controllers.index import Index
+from mdpnet_agents.controllers.optimal_holding import dynamic_programming
 from mdpnet_agents.policies import shipped
 from mdpnet_agents.policies.learners import LEARNERS, Registration
 from mdpnet_agents.registry.contender import env_arguments, from_factory
-from mdpnet_agents.registry.names import parse_options
+from mdpnet_agents.registry.names import parse_options, unguarded
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.problem import DEFAULT_WINDOW, FRAMES, Problem
 from mdpnet_agents.solvers.queues.model import QUEUE_MODELS
@@ -23,6 +24,7 @@ from mdpnet_env.envs.config import config_of
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.support import ANY_COSTS, ANY_LINKS, ANY_SOURCES, COSTS, Support
 from mdpnet_env.utils import checks
+from mdpnet_env.wrappers.base import budget_of
 
 
 @dataclass(frozen=True)
@@ -71,11 +73,15 @@ UNTRAINED: dict[str, AgentEntry] = {
     "ssp-empirical": _framed(frame_based.EmpiricalController, DEFAULT_WINDOW, solving=True),
     "anchored": AgentEntry(Anchored, FRAMES.without("mdp"), "stability_backlog", planning=_anchored_planning),
     "index": AgentEntry(Index, QUEUE_MODELS, "stability_backlog"),
-    "dynamic-programming": AgentEntry(DynamicProgramming, QUEUE_MODELS, "stability_backlog", by_default=False),
+    "dynamic-programming": AgentEntry(
+        dynamic_programming, QUEUE_MODELS.handling(*ANY_LINKS.handles), "stability_backlog", by_default=False
+    ),
     "backlog-weight": AgentEntry(opportunistic.BacklogWeight, STEERED, "stability_backlog"),
     "m-lwdf": AgentEntry(opportunistic.LargestWeightedDelay, STEERED, "stability_backlog"),
     "proportional-fair": AgentEntry(opportunistic.ProportionalFair, STEERED, "stability_backlog"),
     "backpressure": AgentEntry(pressure.Backpressure, ANY_LINKS, holding=True),
+    "tuned-backpressure": AgentEntry(tuned.TunedBackpressure, ANY_LINKS, by_default=False),
+    "reference": AgentEntry(tuned.reference, ANY_LINKS, by_default=False),
     "max-weight": AgentEntry(heuristics.MaxWeight, ANY_LINKS),
     "c-mu": AgentEntry(pressure.CMu, ANY_LINKS, holding=True),
     "longest-queue": AgentEntry(heuristics.LongestQueue, ANY_LINKS, "threshold"),
@@ -103,10 +109,13 @@ class _Agents(Mapping[str, AgentEntry]):
 
 
 AGENTS = _Agents()
+ESTIMATING = "estimate-then-plan"  # A learner with no shipped policy, so only the suite runs it.
+LEARNER_HINT = "is a learner. Give it a row of its own in mdpnet suite, with --steps, or steps= in Python."
 COMMON_OPTIONS = ("V", "model")
 OPTION_HELP = {
     "V": "the penalty's weight; by default the environment's or the comparison's",
     "model": "a network that the agent believes in place of the true one",
+    "keep_limits": "override its actions where they would break a limit or a task's budget",
     "window": "past slots that are sampled, and by which delayed weights lag; or over which throughput is averaged",
     "updates": "Robbins-Monro updates a frame",
     "delayed": "freeze the Θ of the window's oldest slot, as in the paper's delayed-queue analysis",
@@ -119,7 +128,9 @@ OPTION_HELP = {
     "exponent": "the power of the backlogs",
     "idle": "let a server idle unless some link's weight is above 0",
     "greedy": "with conflicts between servers, let the heaviest choose first, and not the first listed",
-    "seed": "the seed of the agent's own random stream",
+    "effort": "multiplies the work of the search, which by default is about three CPU minutes",
+    "file": "a rule that mdpnet tune has saved",
+    "seed": "the seed of the agent's own random stream, or of its search",
 }
 
 
@@ -150,6 +161,8 @@ def parse_name(name: str, **extra: Any) -> tuple[str, dict[str, Any]]:
     if not isinstance(name, str):
         raise InputError(f"An agent's name must be text, such as 'ssp', not {checks.shown(name)}.")
     head, _, tail = name.partition(":")
+    if head.strip() == ESTIMATING:
+        raise InputError(f"{ESTIMATING} {LEARNER_HINT}")
     head = checks.choice("agent", head.strip(), AGENTS)
     options = {**parse_options(tail), **extra}
     common = () if registration_of(head) else COMMON_OPTIONS
@@ -199,6 +212,13 @@ def make_agent(name: str, env: Any, **options: Any) -> Any:
     Raises:
         InputError: The name or an option is unknown, or the agent cannot run on this network.
     """
+    name, guarded = unguarded(name) if isinstance(name, str) else (name, False)
+    if checks.flag("keep_limits", options.pop("keep_limits", guarded)):
+        if not isinstance(agent := make_agent(name, env, **options), BuiltInAgent):
+            raise InputError(f"{name} is registered, so it takes keep_limits only where it is scored. Leave it out.")
+        if hasattr(env, "action_space"):
+            return Guarded(agent, Terms(budget_of(env)), config_of(env).dynamics)
+        return Guarded(agent, Terms(), problem_of(env).dynamics)
     head, chosen = parse_name(name, **options)
     if registration_of(head):
         policy = AGENTS[head].build(**chosen)
@@ -208,7 +228,8 @@ def make_agent(name: str, env: Any, **options: Any) -> Any:
         return from_factory(policy.agent, {"env": env, "seed": 0})
     if hasattr(env, "action_space"):
         config = config_of(env)
-        getattr(getattr(env, "unwrapped", env), "network", None)  # A model-free agent's environment refuses this.
+        for told in ("network", "networks"):  # A learner's or a model-free agent's environment refuses these.
+            getattr(getattr(env, "unwrapped", env), told, None)
         if config.scores:
             raise InputError(
                 'Built-in agents return picks, which actions="scores" cannot always say. Make the environment '

@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 
+from mdpnet_agents.registry.names import unguarded
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_env import MDP, NetworkEnv
@@ -47,6 +48,7 @@ class Contender:
         batched: Call a function, or the one agent that a factory then makes, on all the seeds as one batch. That is
             much faster, and an object with `predict` is always called so.
         model_free: Give a factory an environment that refuses `network`, `branch` and `make_agent`.
+        keep_limits: Override its actions where they would break a limit, or a task's budget.
     """
 
     agent: Any
@@ -54,10 +56,12 @@ class Contender:
     wrappers: Sequence[Callable[[gym.Env[Any, Any]], gym.Env[Any, Any]]] = ()
     batched: bool = False
     model_free: bool = False
+    keep_limits: bool = False
 
     def __post_init__(self) -> None:
         checks.flag("batched", self.batched)
         checks.flag("model_free", self.model_free)
+        checks.flag("keep_limits", self.keep_limits)
         if not isinstance(self.env_kwargs, Mapping):
             raise InputError(f"env_kwargs must be a dict of arguments, not {checks.shown(self.env_kwargs)}.")
         for key in self.env_kwargs:
@@ -76,6 +80,12 @@ def parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:
         return inspect.signature(function).parameters
     except (TypeError, ValueError):
         return {}
+
+
+def is_learner(agent: Any) -> bool:
+    """Whether this is a function that requires `task`, `steps` and `seed`."""
+    found = parameters_of(agent).values() if callable(agent) and not is_model(agent) else ()
+    return {"task", "steps", "seed"} <= {one.name for one in found if one.default is one.empty}
 
 
 def from_factory(agent: Any, available: Mapping[str, Any]) -> Any:
@@ -147,6 +157,9 @@ def flatten(agent: Any) -> list[Contender]:
         if not agent:
             raise InputError("A list of policies is empty. Give one at least.")
         return [policy for one in agent for policy in flatten(one)]
+    if isinstance(agent, str):
+        name, guarded = unguarded(agent)
+        return [Contender(name, keep_limits=guarded)]
     if not isinstance(agent, Contender):
         return [Contender(agent)]
     return [
@@ -156,6 +169,7 @@ def flatten(agent: Any) -> list[Contender]:
             [*agent.wrappers, *inner.wrappers],
             inner.batched or agent.batched,
             inner.model_free or agent.model_free,
+            inner.keep_limits or agent.keep_limits,
         )
         for inner in flatten(agent.agent)
     ]

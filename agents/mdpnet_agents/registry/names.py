@@ -35,6 +35,14 @@ def parse_options(text: str) -> dict[str, Any]:
     return options
 
 
+def unguarded(name: str) -> tuple[str, bool]:
+    """Take the option `keep_limits`, which any agent has, off a name."""
+    if not (found := re.search(r"([:,])\s*keep[_-]limits\s*=([^,]*)(,?)", name)):
+        return name, False
+    rest = name[: found.start()] + found[1] * len(found[3]) + name[found.end() :]
+    return rest, checks.flag("keep_limits", parse_value(found[2]))
+
+
 def spelled(options: Mapping[str, Any], between: str) -> str:
     """Write options as a command line does, joined by `between`."""
 

@@ -9,10 +9,18 @@ import warnings
 from typing import Any
 
 from mdpnet_agents.controllers.base import BuiltInAgent, Setting
+from mdpnet_agents.controllers.guard import Guarded
 from mdpnet_agents.policies.agent import agent_from
 from mdpnet_agents.policies.saved import METADATA
 from mdpnet_agents.registry import builtin
-from mdpnet_agents.registry.contender import Contender, check_arguments, env_arguments, flatten, warn_ignored
+from mdpnet_agents.registry.contender import (
+    Contender,
+    check_arguments,
+    env_arguments,
+    flatten,
+    is_learner,
+    warn_ignored,
+)
 from mdpnet_agents.registry.locate import expand, locate, wrappers_name
 from mdpnet_agents.registry.spaces import fitted
 from mdpnet_agents.solvers.frames.problem import Problem
@@ -76,6 +84,10 @@ def policies_of(agent: Any, problem: Problem, V: float, slots: float = math.inf)
             found = [resolve(name, problem, V_own, multi) for name in expand(one.agent)]
             policies += policies_of(dataclasses.replace(one, agent=found), problem, V, slots)
             continue
+        if isinstance(one.agent, Guarded):  # The evaluator's own guard knows the budget and the run's length.
+            one = dataclasses.replace(one, agent=one.agent.inner, keep_limits=True)
+        if is_learner(one.agent):
+            raise InputError(f"{getattr(one.agent, '__name__', 'This')} {builtin.LEARNER_HINT}")
         check_arguments(one, problem, V, slots)
         if isinstance(one.agent, BuiltInAgent):
             own = one.agent.setting.problem.dynamics

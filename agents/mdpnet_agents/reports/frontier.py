@@ -17,6 +17,7 @@ from mdpnet_agents.evaluation.protocol import Evaluation
 from mdpnet_agents.evaluation.result import Result, jsonable
 from mdpnet_agents.limit import drop_limit
 from mdpnet_agents.registry import builtin
+from mdpnet_agents.registry.names import unguarded
 from mdpnet_agents.registry.resolve import policies_of
 from mdpnet_agents.reports import plotting
 from mdpnet_agents.solvers.bounds.best import BudgetError, lower_bound
@@ -143,7 +144,7 @@ def _curve(name: str, policies: list[str], evaluation: Evaluation) -> dict[str, 
     """
     if len(policies) != 1 or not builtin.is_built_in(agent := policies[0]):
         return {name: policies}
-    head, options = builtin.parse_name(agent)
+    head, options = builtin.parse_name(unguarded(agent)[0])
     tradeoff, dynamics = builtin.AGENTS[head].tradeoff, evaluation.problem.dynamics
     values: Any = {
         "V": _WEIGHTS,
@@ -152,7 +153,7 @@ def _curve(name: str, policies: list[str], evaluation: Evaluation) -> dict[str, 
     }.get(tradeoff or "", ())
     if len(values) < 2 or tradeoff in options:
         return {name: policies}
-    stem = f"{agent}," if options else f"{head}:"
+    stem = f"{agent}," if "=" in agent else f"{head}:"
     points = (f"{stem}{tradeoff}={value:g}" for value in values)
     return {one if name == agent else f"{name}={one}": [one] for one in points}
 

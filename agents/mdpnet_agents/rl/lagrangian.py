@@ -24,6 +24,7 @@ from mdpnet_agents.rl.trainer import EXPLORING, TorchTrainer, linear_layers, str
 from mdpnet_agents.rl.trimming import trimmed
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env import NetworkVectorEnv
+from mdpnet_env.envs import metering
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Array, Floats
 from mdpnet_env.wrappers import VectorChannelBelief
@@ -98,6 +99,8 @@ class LagrangianTrainer(TorchTrainer):
         return {f"train/{name}": float(np.mean([one[name] for one in logged])) for name in logged[0]}
 
     def finish(self, saved: SavedPolicy) -> tuple[SavedPolicy, Mapping[str, float]]:
+        if metering.current():  # Trimming would take many times the budget of steps.
+            return saved, {}
         saved, (dropping, serving) = trimmed(saved)
         return saved, {"train/drop_bias": dropping, "train/serve_bias": serving}
 

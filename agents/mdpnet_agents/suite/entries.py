@@ -8,9 +8,9 @@ from typing import Any
 from mdpnet_agents.policies.saved import METADATA, read_metadata
 from mdpnet_agents.policies.shipped import TRAINING_SEEDS
 from mdpnet_agents.registry import builtin
-from mdpnet_agents.registry.contender import Contender, parameters_of
+from mdpnet_agents.registry.contender import Contender, is_learner, parameters_of
 from mdpnet_agents.registry.locate import expand, locate
-from mdpnet_agents.registry.names import spelled
+from mdpnet_agents.registry.names import spelled, unguarded
 from mdpnet_agents.registry.resolve import imported
 from mdpnet_agents.tasks import Task, set_of
 from mdpnet_env.errors import InputError, MissingFileError
@@ -89,6 +89,10 @@ def policies_for(agent: Any, task: Task) -> list[Any]:
         return [policy for one in agent for policy in policies_for(one, task)]
     if isinstance(agent, Contender):
         return [dataclasses.replace(agent, agent=policy) for policy in policies_for(agent.agent, task)]
+    if is_learner(agent):
+        raise InputError(f"{getattr(agent, '__name__', 'This')} {builtin.LEARNER_HINT}")
+    if isinstance(agent, str) and (bare := unguarded(agent))[0] != agent:
+        return policies_for(Contender(bare[0], keep_limits=bare[1]), task)
     if not isinstance(agent, str | os.PathLike):
         return _returned(agent(task), task) if takes_task(agent) else [agent]
     kind = kind_of(agent)

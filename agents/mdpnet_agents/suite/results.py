@@ -1,32 +1,31 @@
-"""What `run_suite` returns, and `results.json`, from which a finished run can be read again."""
+"""What `run_suite` returns, as objects, tables and JSON data."""
 
 import dataclasses
 import itertools
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Annotated, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, ValidationError
 
-from mdpnet_agents.suite.scoring import BY_LIMIT, LONGER_RUNS, NUMBERS, Runs, Score, TaskResult, mean_score, score_task
+from mdpnet_agents.suite.scoring import LONGER_RUNS, Runs, Score, TaskResult, mean_score, score_task
 from mdpnet_agents.tasks import Task, TaskSet, set_of
 from mdpnet_agents.utils import tables
-from mdpnet_agents.utils.files import errors_at
 from mdpnet_env import __version__
-from mdpnet_env.errors import InputError
-from mdpnet_env.utils import checks, config_files, fields
+from mdpnet_env.utils import checks, config_files
 
 FORMAT = 1
 FILE = "results.json"
-MAX_BYTES = 2**30
 _LEGEND = (
     "A task's score is 100 × its lower bound ÷ the adjusted drops, or 0 if a limit or the budget on the mean backlog "
     "ΣQ is exceeded by more than 1%. ± or [low, high]: 95% interval. 100 is out of reach where a bound is not exact "
     "(≥)."
 )
+_HOLDING_LEGEND = (
+    "A task's score is 100 × its reference's cost ÷ the agent's, on the same runs less their first fifth, or 0 if the "
+    "agent's queues grow. ± or [low, high]: 95% interval. A score above 100 by more than that is a new record."
+)
+_VALIDATION = "These runs are on unreserved seeds: choose by them, and report a run without --validate."
 _MEANS = "A track's score is the mean over its tasks, and the suite's over the tracks. -: a task was not played."
 
 Columns: TypeAlias = dict[str, list[tuple[float | None, list[float] | None]]]
@@ -38,6 +37,7 @@ class Played(NamedTuple):
     runs: Sequence[Runs] = ()
     notes: Sequence[str] = ()
     skipped: str | None = None
+    training: Mapping[str, Any] = {}  # A learner's fields of `TaskResult`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,43 @@ class AgentResult:
     """The version of mdpnet that played the runs."""
     sampled: bool
     """Whether it was asked to draw its actions."""
+    told: str = "unknown"
+    """`"model"`, `"structure"` or, for a finished policy, `"unknown"`."""
+    learner: str | None = None
+    """A learner's name, which its rows for all the budgets share."""
+    steps: int | None = None
+    """A learner's budget."""
+    differences: dict[str, float] = field(default_factory=dict, repr=False)
+    """With a `baseline`, its score less that row's, under `"suite"` and the names of tracks and tasks."""
+    differences_ci95: dict[str, list[float]] = field(default_factory=dict, repr=False)
+
+
+def label_of(agent: AgentResult, name: str | None = None) -> str:
+    """A row's name in tables, marked if it was guarded."""
+    name = checks.printable(name or agent.name)
+    guarded = any(task.overridden is not None for task in agent.tasks.values())
+    return f"{name} (keep_limits)" if guarded and "keep_limits" not in name else name
+
+
+def _means(task_set: TaskSet, scores: Mapping[str, Score]) -> tuple[dict[str, Score | None], Score | None]:
+    """Each track's score, and the suite's."""
+    tracks = {one: mean_score([scores.get(task.name) for task in task_set.select(one)]) for one in task_set.tracks}
+    return tracks, None if task_set.flat else mean_score(list(tracks.values()))
+
+
+def _with_differences(agents: Sequence[AgentResult], task_set: TaskSet, baseline: str) -> list[AgentResult]:
+    scores = {}
+    for agent in agents:
+        own = {name: score_task(task_set.tasks[name], one.runs)[1] for name, one in agent.tasks.items() if one.runs}
+        tracks, whole = _means(task_set, own)
+        scores[agent.name] = {name: one for name, one in {"suite": whole, **tracks, **own}.items() if one is not None}
+    rows, other = [], scores[baseline]
+    for agent in agents:
+        found = {name: one.less(other[name]) for name, one in scores[agent.name].items() if name in other}
+        values = {name: one.value for name, one in found.items()}
+        bounds = {name: [0.0, 0.0] if agent.name == baseline else one.ci95 for name, one in found.items()}
+        rows.append(dataclasses.replace(agent, differences=values, differences_ci95=bounds))
+    return rows
 
 
 def score_agent(
@@ -62,16 +99,17 @@ def score_agent(
     """Score an agent's runs, which are given by the task's name."""
     tasks: dict[str, TaskResult] = {}
     scores: dict[str, Score] = {}
-    for key, (runs, notes, skipped) in played.items():
+    for key, (runs, notes, skipped, training) in played.items():
         task = task_set.tasks[key]
         if not all(any(policy["adjusted_penalty"]) for policy in runs):
-            skipped = f"No run of a policy dropped a packet, so they are too short to give a score. {LONGER_RUNS}"
+            cause = "held" if task.holding else "dropped"
+            skipped = f"No run of a policy {cause} a packet, so they are too short to give a score. {LONGER_RUNS}"
         if skipped is None:
-            tasks[key], scores[key] = score_task(task, runs, notes)
+            result, scores[key] = score_task(task, runs, notes)
+            tasks[key] = dataclasses.replace(result, **training)
         else:
-            tasks[key] = TaskResult(task.bound, task.budget, skipped=skipped)
-    tracks = {one: mean_score([scores.get(task.name) for task in task_set.select(one)]) for one in task_set.tracks}
-    whole = None if task_set.flat else mean_score(list(tracks.values()))
+            tasks[key] = TaskResult(task.bound, task.budget, skipped=skipped, reference_cost=task.reference_cost)
+    tracks, whole = _means(task_set, scores)
     shown = {track: tracks[track] for track in (task_set.tasks[key].track for key in tasks)}
     return AgentResult(
         name=name,
@@ -111,7 +149,7 @@ def score_columns(agents: Sequence[AgentResult], *, tracks: bool = True, tasks: 
 def score_cells(agents: Sequence[AgentResult], columns: Columns) -> list[list[str]]:
     """A row of text for each agent, headings first."""
     rows = zip(agents, *columns.values(), strict=True)
-    texts = [[checks.printable(agent.name), *itertools.starmap(spelled_score, scores)] for agent, *scores in rows]
+    texts = [[label_of(agent), *itertools.starmap(spelled_score, scores)] for agent, *scores in rows]
     return [["agent", *columns], *texts]
 
 
@@ -120,7 +158,8 @@ def best_score(task_set: TaskSet, name: str) -> str:
 
 
 def legend(task_set: TaskSet) -> str:
-    return _LEGEND if task_set.flat else f"{_LEGEND} {_MEANS}"
+    first = _HOLDING_LEGEND if task_set.holding else _LEGEND
+    return " ".join([*[_VALIDATION] * task_set.validation, first, *[_MEANS] * (not task_set.flat)])
 
 
 def without_dashes(cells: list[list[str]]) -> list[list[str]]:
@@ -140,16 +179,21 @@ class SuiteResult:
     reused: int = 0
     errors: tuple[str, ...] = ()
     """What crashed, which the next run tries again, and each agent that could play no task."""
+    baseline: str | None = None
+    """The row from which the agents' `differences` are taken."""
 
     @classmethod
-    def ranked(cls, agents: Sequence[AgentResult], tasks: list[Task], **counts: Any) -> "SuiteResult":
+    def ranked(
+        cls, agents: Sequence[AgentResult], tasks: list[Task], baseline: str | None = None, **counts: Any
+    ) -> "SuiteResult":
         """Order by the suite's score, and where there is none, as if each missing task had scored 0."""
 
         def standing(agent: AgentResult) -> float:
             own = ([agent.tasks[task.name].score or 0.0 for task in tasks if task.track == one] for one in agent.tracks)
             return -float(sum(map(np.mean, own)))
 
-        return cls(sorted(agents, key=standing), tasks, **counts)
+        agents = agents if baseline is None else _with_differences(agents, set_of(tasks), baseline)
+        return cls(sorted(agents, key=standing), tasks, baseline=baseline, **counts)
 
     def __getitem__(self, name: str) -> AgentResult:
         return {agent.name: agent for agent in self.agents}[name]
@@ -160,6 +204,29 @@ class SuiteResult:
     def track_cells(self) -> list[list[str]]:
         """The agents × tracks table as text, headings first."""
         return score_cells(self.agents, score_columns(self.agents, tasks=False))
+
+    def difference_cells(self) -> list[list[str]]:
+        """Each row's paired differences from the baseline as text, with a column for each row. Empty without one."""
+        others = [agent for agent in self.agents if agent.name != self.baseline and agent.differences]
+        if self.baseline is None or not others:
+            return []
+        cells = [[f"less {checks.printable(self.baseline)}", *map(label_of, others)]]
+        for name in self[self.baseline].differences:
+            found = ((agent.differences.get(name), agent.differences_ci95.get(name)) for agent in others)
+            texts = (f"{value:+.1f} [{ends[0]:+.1f}, {ends[1]:+.1f}]" if ends else "-" for value, ends in found)
+            cells.append([checks.printable(name), *texts])
+        return cells
+
+    def learning_cells(self) -> list[list[str]]:
+        """What each row was told, and its steps and guard on each task. Empty without a learner or a guard."""
+        cells = [["task", "agent", "told", "steps", "used", "training cost", "overridden"]]
+        for task, agent in itertools.product(self.tasks, self.agents):
+            own = agent.tasks[task.name]
+            figures = (agent.steps, ","), (own.steps_used, ",.0f"), (own.training_cost, ".4f"), (own.overridden, ".1%")
+            if own.steps_used is not None or own.overridden is not None:
+                texts = ("-" if value is None else format(value, form) for value, form in figures)
+                cells.append([task.name, label_of(agent), agent.told, *texts])
+        return without_dashes(cells) if len(cells) > 1 else []
 
     def notes(self) -> list[str]:
         """Why tasks were skipped or failed. What is said of several tasks is said once."""
@@ -172,30 +239,45 @@ class SuiteResult:
 
     def detail_cells(self) -> list[list[str]]:
         """A row of text for each task that an agent played, headings first."""
-        cells = [["task", "agent", "score", "best known", "adjusted drops", "bound", "ΣQ", "budget"]]
         task_set = set_of(self.tasks)
+        costs = ["cost", "reference"] if task_set.holding else ["adjusted drops", "bound"]
+        cells = [["task", "agent", "score", "best known", *costs, "ΣQ", "budget"]]
         for task, agent in itertools.product(self.tasks, self.agents):
             if (own := agent.tasks[task.name]).skipped is None:
                 scores = spelled_score(own.score, own.ci95), best_score(task_set, task.name)
-                drops = f"{own.adjusted_penalty:.4f}", f"{'=' if task.exact else '≥'} {task.bound:.4f}"
-                backlogs = f"{own.stability_backlog:,.1f}", f"{task.budget:g}"
-                cells.append([task.name, checks.printable(agent.name), *scores, *drops, *backlogs])
+                floor = (
+                    f"{task.reference_cost:.4f}" if task.holding else f"{'=' if task.exact else '≥'} {task.bound:.4f}"
+                )
+                drops = f"{own.adjusted_penalty:.4f}", floor
+                backlogs = f"{own.stability_backlog:,.1f}", "-" if task.holding else f"{task.budget:g}"
+                cells.append([task.name, label_of(agent), *scores, *drops, *backlogs])
         return without_dashes(cells)
+
+    def further_tables(self) -> list[tuple[str, list[list[str]], int]]:
+        """The title, cells and columns of words of those tables that only some runs have."""
+        found = ("Steps and guards", self.learning_cells(), 3), ("Paired differences", self.difference_cells(), 1)
+        return [table for table in found if table[1]]
 
     def __str__(self) -> str:
         task_set = set_of(self.tasks)
         parts = [tables.align(self.detail_cells(), words=2)]
         if len(self.tasks) > 1 and len((tracks := self.track_cells())[0]) > 1:
             parts.append(tables.align(tracks, words=1))
+        parts += [tables.align(cells, words) for _, cells, words in self.further_tables()]
         return "\n\n".join([f"Scores on {task_set.title}", *parts, tables.paragraphs(legend(task_set), *self.notes())])
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON data, as `results.json` holds it."""
-        task_set, facts = set_of(self.tasks), ("track", "budget", "bound", "exact", "method", "slots", "seeds")
+        task_set, facts = (
+            set_of(self.tasks),
+            ("track", "budget", "bound", "exact", "method", "slots", "seeds", "reference_cost"),
+        )
         return {
             "mdpnet_suite": FORMAT,
             "suite": task_set.name,
             "suite_version": task_set.version,
+            "validation": task_set.validation,
+            "baseline": self.baseline,
             "mdpnet_version": __version__,
             "tasks": {
                 task.name: {name: getattr(task, name) for name in facts} | {"best_known": task_set.best.get(task.name)}
@@ -203,80 +285,3 @@ class SuiteResult:
             },
             "agents": [config_files.plain(dataclasses.asdict(agent)) for agent in self.agents],
         }
-
-
-# JSON can spell half of a surrogate pair, which no report could be written with.
-_Text = Annotated[str, AfterValidator(lambda text: text.encode(errors="replace").decode())]
-
-
-class _StoredRuns(BaseModel):
-    penalty: list[Annotated[float, fields.real()]]
-    adjusted_penalty: list[Annotated[float, fields.real(1 / checks.MAX_REAL)]]
-    stability_backlog: list[Annotated[float, fields.real()]]
-    repaired: list[Annotated[float, fields.real(0, 1)]]
-    limit_cost: list[list[Annotated[float, fields.real(-checks.MAX_REAL)]]]
-    limit_size: list[list[Annotated[float, fields.real(-1e-6)]]]  # A size of 0 may be rounded to just below.
-
-
-class _StoredTask(BaseModel):
-    runs: list[_StoredRuns]
-    notes: list[_Text]
-    skipped: _Text | None
-
-
-class _StoredAgent(BaseModel):
-    name: _Text
-    version: _Text
-    sampled: bool = False
-    tasks: dict[str, _StoredTask]
-
-
-class _Stored(BaseModel):
-    agents: list[_StoredAgent]
-
-
-def _check_names(agents: list[_StoredAgent], task_set: TaskSet) -> None:
-    if not agents:
-        raise InputError("agents: the list is empty. Run the suite again.")
-    name, count = Counter(agent.name for agent in agents).most_common(1)[0]
-    if count > 1:
-        raise InputError(f"{count} agents are named {checks.shown(name)}. Give each a name of its own.")
-    for task in (task for agent in agents for task in agent.tasks):
-        task_set.get(task)  # A misspelt one would pass for a task that was not played.
-
-
-def _played(task: Task, stored: _StoredTask | None) -> Played:
-    if stored is None or stored.skipped is not None:
-        return Played(skipped=(stored and stored.skipped) or "The finished run did not play it.")
-    runs, limits = [one.model_dump() for one in stored.runs], len(task.excess_prices) - 1
-    whole = all(len(one[name]) == task.seeds for one in runs for name in NUMBERS + BY_LIMIT)
-    if not (runs and whole and all(len(row) == limits for one in runs for name in BY_LIMIT for row in one[name])):
-        raise InputError(f"{task.name} lacks some of its {task.seeds} runs or their limits. Run the suite again.")
-    return Played(runs, stored.notes)
-
-
-def read_agents(path: Path, task_set: TaskSet, tasks: Sequence[Task]) -> list[AgentResult]:
-    """Read a `results.json`, and score its agents on these tasks afresh from their runs."""
-    if not task_set.frozen:
-        raise InputError("A finished run is a row only on the suite's tasks. Name its agents, with the same --out.")
-    table = config_files.read_document(path, "suite's results", MAX_BYTES)
-    with errors_at(path):
-        if type(version := table.get("mdpnet_suite")) is not int or version < 1:
-            raise InputError("no suite wrote this file. Name the --out of mdpnet suite.")
-        if (name := table.get("suite", "drops")) != task_set.name:  # Older files name none.
-            raise InputError(f"it has scores on {checks.shown(name)} tasks. Name a finished run on {task_set.title}.")
-        if version > FORMAT or table.get("suite_version") != task_set.version:
-            raise InputError(
-                f"it has format {version} and suite version {checks.shown(table.get('suite_version'))}, but this "
-                f"mdpnet reads up to format {FORMAT} of suite version {task_set.version}. Update mdpnet."
-            )
-        try:
-            stored = _Stored.model_validate(table)
-        except ValidationError as error:
-            raise InputError(checks.printable(config_files.explain(error, _Stored))) from None
-        _check_names(stored.agents, task_set)
-        rows = []
-        for one in stored.agents:
-            played = {task.name: _played(task, one.tasks.get(task.name)) for task in tasks}
-            rows.append(score_agent(one.name, task_set, played, one.version, one.sampled))
-        return rows

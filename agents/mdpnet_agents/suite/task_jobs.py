@@ -5,38 +5,30 @@ import dataclasses
 import functools
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from mdpnet_agents.evaluation.metrics import Reference
-from mdpnet_agents.evaluation.protocol import Evaluation, fallback_notes, seed_list
+from mdpnet_agents.controllers.base import BuiltInAgent
+from mdpnet_agents.evaluation.protocol import Evaluation, fallback_notes
 from mdpnet_agents.jobs import packing, worker
 from mdpnet_agents.jobs.packed import PackedAgent, own_warnings
 from mdpnet_agents.jobs.versions import digest_of
+from mdpnet_agents.policies.agent import TrainedAgent
 from mdpnet_agents.registry.builtin import registration_of
+from mdpnet_agents.registry.contender import Contender
+from mdpnet_agents.registry.names import unguarded
 from mdpnet_agents.registry.resolve import policies_of
-from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.suite.entries import kind_of, policies_for
-from mdpnet_agents.suite.scoring import BY_LIMIT, NUMBERS
 from mdpnet_agents.tasks import Task
+from mdpnet_agents.tasks.runs import evaluation_of, runs_of
 from mdpnet_agents.utils import generators
 from mdpnet_agents.utils.progress import Progress
-from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.errors import InputError, MissingExtraError
 
 TRIAL_SLOTS = 100
 _TRAVEL = "On a cluster a module has only the files of its own folder. Name any others with --files."
-
-
-def evaluation_of(task: Task, deterministic: bool, slots: int | None = None, seeds: Sequence[int] = ()) -> Evaluation:
-    """The task's scored runs, or others with its prices. Nothing is solved, since those are frozen."""
-    reference = Reference(None, np.array(task.leftover_prices), True, held_prices=task.held_prices)
-    runs = slots or task.slots, seed_list(seeds or task.seeds)
-    return Evaluation(problem_of(task.network), DEFAULT_V, *runs, deterministic, given=reference)
 
 
 def play(
@@ -47,12 +39,22 @@ def play(
         with own_warnings() as notes:
             (loaded,) = policies_of(policy, evaluation.problem, evaluation.V)
         notes += fallback_notes("It", [loaded])
-        played = [metrics for metrics, _ in evaluation.play([[loaded]], workers, progress)[0][0]]
+        runs = runs_of(loaded, evaluation, workers, progress)
     except MissingExtraError:
         raise
     except InputError as error:
         return {"skipped": str(error)}
-    return {"runs": [{name: [run[name] for run in played] for name in NUMBERS + BY_LIMIT}], "notes": notes}
+    return {"runs": [runs], "notes": notes, "told": _told(loaded.agent, evaluation)}
+
+
+def _told(agent: Any, evaluation: Evaluation) -> str:
+    """Nothing is known of how a finished policy, or a controller's other model, came about."""
+    plans = isinstance(agent, BuiltInAgent) and not isinstance(agent, TrainedAgent)
+    return "model" if plans and agent.setting.problem.fingerprint == evaluation.problem.fingerprint else "unknown"
+
+
+def task_facts(task: Task) -> dict[str, Any]:
+    return vars(task) | {"network": task.network.to_dict()}
 
 
 def _trial(policy: Any, task: Task, deterministic: bool) -> str:
@@ -86,8 +88,9 @@ class TaskJob:
 
     @functools.cached_property
     def key(self) -> str:
-        task = vars(self.task) | {"network": self.task.network.to_dict()}
-        return digest_of(["suite", task, self.agent.key, self.index, self.trial, self.deterministic])[:32]
+        return digest_of(["suite", task_facts(self.task), self.agent.key, self.index, self.trial, self.deterministic])[
+            :32
+        ]
 
     @contextlib.contextmanager
     def _policy(self, evaluation: Evaluation, scratch: Path | None) -> Iterator[Any]:
@@ -106,11 +109,23 @@ class TaskJob:
             except Exception as error:  # It passed the same trial in the user's folder.
                 return worker.Reply(error=f"{error!r}. {_TRAVEL}")
         with self._policy(evaluation, site.scratch) as policy, self.agent.seeded(evaluation.seeds[0]):
-            result = play(policy, evaluation, progress=site.progress)
+            result = play(Contender(policy, keep_limits=self.agent.guarded), evaluation, progress=site.progress)
         if differs:
             note = f"It played a trial differently on the worker, so this may be another policy's score. {_TRAVEL}"
             result["notes"] = [*result.get("notes", []), note]
         return worker.Reply(result)
+
+    def reply(self, task: Task, done: Mapping[str, Any]) -> dict[str, Any]:
+        """What `play` returned, from the finished jobs."""
+        if "skipped" in (reply := dict(done[self.key])) and not self.agent.built_in:
+            reply["skipped"] = f"{self.given}: {reply['skipped']}"
+        return reply
+
+
+def _guarded(policy: Any) -> Any:
+    if isinstance(policy, TaskJob):
+        return dataclasses.replace(policy, agent=dataclasses.replace(policy.agent, guarded=True))
+    return Contender(policy, keep_limits=True)
 
 
 @dataclass(frozen=True)
@@ -123,11 +138,15 @@ class Planner:
     say: Callable[[str], None] = warnings.warn
     _packed: dict[str, PackedAgent] = field(default_factory=dict)
 
-    def _module_jobs(self, name: str, task: Task) -> list[TaskJob]:
+    def packed(self, name: str) -> PackedAgent:
+        """A module's or a registered agent, with its folder."""
         if name not in self._packed:
             agent = packing.pack_agent(name, {}, self.files, Path.cwd())
             self._packed[name] = packing.with_folder(agent, self.travels, bool(self.files), self.say)
-        with dataclasses.replace(self._packed[name], home=Path.cwd()).unpacked():
+        return self._packed[name]
+
+    def _module_jobs(self, name: str, task: Task) -> list[TaskJob]:
+        with dataclasses.replace(self.packed(name), home=Path.cwd()).unpacked():
             trials = [_trial(policy, task, self.deterministic) for policy in policies_for(name, task)]
         return [TaskJob(task, self._packed[name], self.deterministic, name, *one) for one in enumerate(trials)]
 
@@ -135,6 +154,8 @@ class Planner:
         """List a `TaskJob` for each of the agent's policies that has a name, and each other one as it is."""
         if isinstance(agent, list | tuple) and agent:
             return [one for part in agent for one in self.plan(part, task)]
+        if isinstance(agent, str) and (bare := unguarded(agent))[0] != agent:
+            return [_guarded(one) if bare[1] else one for one in self.plan(bare[0], task)]
         if isinstance(agent, str) and kind_of(agent) == "import":
             return list(self._module_jobs(agent, task))
         planned = []

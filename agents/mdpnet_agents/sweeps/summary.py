@@ -6,6 +6,7 @@ Later versions must read what this one writes: add keys with defaults, or raise 
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -157,6 +158,9 @@ def _saved_row(row: StudyRow, table: StudyTable, done: Mapping[str, Any], errors
             saved.append(SavedRun(job=run.key, seed=run.seed, figures=result.get("figures"), error=errors.get(run.key)))
             warnings += result.get("warnings", [])
         policies.append(SavedRuns(settings=settings, runs=saved))
+    if any(one.settings.get("keep_limits") for one in policies):
+        shares: list[Any] = [run.figures["overridden"] for one in policies for run in one.runs if run.figures]
+        warnings += [f"It played under keep_limits, which overrode {fmean(shares):.1%} of its slots."] if shares else []
     distinct = list(dict.fromkeys(warnings))
     return SavedRow(agent=row.label, family=row.family, options=row.options, policies=policies, warnings=distinct)
 

@@ -13,7 +13,7 @@ from mdpnet_env.utils import checks
 def _known(kind: str, name: Any, known: Iterable[str]) -> str:
     if isinstance(name, str | Path) and Path(name).suffix.lower() in (".toml", ".json"):
         raise InputError(
-            f"{checks.shown(str(name))} is no {kind} of the suite. A network file needs a budget to become a task: "
+            f"{checks.shown(str(name))} is no {kind} of the suite. To make a network file a task, "
             "see --network and --budget of mdpnet suite, or make_task in Python."
         )
     return checks.choice(kind, name, list(known))
@@ -41,6 +41,7 @@ class TaskSet:
     frozen: bool = False  # Whether a task's name settles all of it, so that stored runs can be scored again.
     settings: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # Trade-offs, by built-in agent and task.
     best: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # The best known `score` and `agent`, by task.
+    validation: bool = False  # Whether its runs are on unreserved seeds.
 
     @property
     def tracks(self) -> list[str]:
@@ -50,6 +51,11 @@ class TaskSet:
     def flat(self) -> bool:
         """Whether it has one track. Then it has no score above that one, and its reports go task by task."""
         return len(self.tracks) == 1
+
+    @property
+    def holding(self) -> bool:
+        """Whether its tasks are scored against reference policies."""
+        return next(iter(self.tasks.values())).holding
 
     def get(self, name: str) -> Task:
         return self.tasks[_known("task", name, self.tasks)]

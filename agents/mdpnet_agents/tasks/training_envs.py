@@ -1,4 +1,4 @@
-"""A task's training environments: its budget is one more cost, and they keep off the scored runs and networks."""
+"""A task's training environments: any budget is one more cost, and they keep off the scored runs and networks."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -45,17 +45,14 @@ class _Draws:
         return similar(self._network, int(self._generators[index].integers(FIRST_RESERVED_SEED)))
 
 
-def _with_cost(info: dict[str, Any], cost: Any) -> dict[str, Any]:
-    return {**info, "costs": np.concatenate([info["costs"], np.asarray(cost)[..., None]], axis=-1)}
-
-
 class _Budgeted:
     """What single and vector training environments share."""
 
     _config: EnvConfig
 
-    def _set_up(self, budget: float, redraw: bool) -> None:
-        self.budget, self.cost_names = budget, (*self._config.dynamics.cost_names, BUDGET_COST)
+    def _set_up(self, budget: float | None, redraw: bool) -> None:
+        self.budget, self.cost_names = budget, self._config.dynamics.cost_names
+        self.cost_names += () if budget is None else (BUDGET_COST,)
         self._draws = _Draws(self._config.dynamics.source) if redraw else None
 
     def split(self, observation: Any) -> dict[str, Array]:
@@ -63,13 +60,18 @@ class _Budgeted:
         return self._config.split(observation)
 
     def _excess_of(self, observations: Array) -> Any:
-        return observations[..., self._config.parts["stability_backlog"]].sum(axis=-1) - self.budget
+        return observations[..., self._config.parts["stability_backlog"]].sum(axis=-1) - (self.budget or 0.0)
+
+    def _with_cost(self, info: dict[str, Any], cost: Any) -> dict[str, Any]:
+        if self.budget is None:
+            return info
+        return {**info, "costs": np.concatenate([info["costs"], np.asarray(cost)[..., None]], axis=-1)}
 
 
 class TrainingEnv(_Budgeted, BaseWrapper):
     """Appends ΣQ − `budget` to the costs, for the Q that the agent acted on. `redraw` draws a network at each reset."""
 
-    def __init__(self, env: gym.Env[Any, Any], budget: float, redraw: bool = False) -> None:
+    def __init__(self, env: gym.Env[Any, Any], budget: float | None, redraw: bool = False) -> None:
         super().__init__(env, budget=budget, redraw=redraw)
         self._set_up(budget, redraw)
         self._excess = 0.0
@@ -80,18 +82,18 @@ class TrainingEnv(_Budgeted, BaseWrapper):
             options = {"network": self._draws(0), **(options or {})}
         observation, info = self.env.reset(seed=_unreserved(seed), options=options)
         self._excess = self._excess_of(observation)
-        return observation, _with_cost(info, 0.0)
+        return observation, self._with_cost(info, 0.0)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         played, self._excess = self._excess, self._excess_of(observation)
-        return observation, reward, terminated, truncated, _with_cost(info, played)
+        return observation, reward, terminated, truncated, self._with_cost(info, played)
 
 
 class VectorTrainingEnv(_Budgeted, BaseVectorWrapper):
     """`TrainingEnv` for a vector environment. Wherever the other costs are zero for a reset, so is the budget's."""
 
-    def __init__(self, env: VectorEnv[Any, Any, Any], budget: float, redraw: bool = False) -> None:
+    def __init__(self, env: VectorEnv[Any, Any, Any], budget: float | None, redraw: bool = False) -> None:
         super().__init__(env)
         self._set_up(budget, redraw)
         self._excess: Floats = np.zeros(self.num_envs)
@@ -109,14 +111,14 @@ class VectorTrainingEnv(_Budgeted, BaseVectorWrapper):
             seed = list(map(_unreserved, seed))
         observations, infos = self.env.reset(seed=seed, options=options)
         self._excess = np.where(chosen, self._excess_of(observations), self._excess)
-        return observations, _with_cost(infos, np.zeros(self.num_envs))
+        return observations, self._with_cost(infos, np.zeros(self.num_envs))
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, rewards, terminated, truncated, infos = self.env.step(actions)
         played, self._excess, ended = self._excess, self._excess_of(observations), terminated | truncated
         if "final_info" in infos:
-            infos["final_info"] = _with_cost(infos["final_info"], np.where(ended, played, 0.0))
+            infos["final_info"] = self._with_cost(infos["final_info"], np.where(ended, played, 0.0))
             played = np.where(ended, 0.0, played)
         elif self.metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP:
             self._excess[ended] = 0.0  # Their next step only resets them.
-        return observations, rewards, terminated, truncated, _with_cost(infos, played)
+        return observations, rewards, terminated, truncated, self._with_cost(infos, played)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpnet_agents.solvers.bounds import cache
 from mdpnet_agents.solvers.bounds.joint import solve_joint
 from mdpnet_agents.solvers.bounds.pooled import pooled_problem
 from mdpnet_agents.solvers.bounds.relaxed import solve_relaxed
@@ -15,6 +14,7 @@ from mdpnet_agents.solvers.duals.pricing import has_independent_frames
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.problem import FRAMES, Problem
 from mdpnet_agents.solvers.queues.model import QUEUE_MODELS
+from mdpnet_agents.utils import cache
 from mdpnet_agents.utils.progress import Progress, part_of, reporting
 from mdpnet_env.errors import TooLargeError, UnsolvedError, UnsupportedError
 from mdpnet_env.network.loader import NetworkDynamics
@@ -37,7 +37,7 @@ class LowerBound:
     exact: bool
     """Whether it is proved to be the optimum itself."""
     method: str
-    """`"optimum"`, `"joint"`, `"pooled"` or `"relaxed"`."""
+    """`"optimum"`, `"joint"`, `"pooled"`, `"relaxed"` or, with holding costs on stability queues, `"capped"`."""
     duals: Floats
     """The prices of the constraints that prove it, ordered as Θ."""
     cost_names: tuple[str, ...]
@@ -133,11 +133,14 @@ def lower_bound(
         InfeasibleError: It is proved that no policy meets the constraints, or the budget.
     """
     problem, unit = problem_of(network), 1.0
+    budget = None if stability_backlog is None else checks.real("stability_backlog", stability_backlog, 0, MAX_BUDGET)
+    if problem.dynamics.holding:  # It holds under any budget too.
+        best = optimum(problem, progress=progress)
+        return LowerBound(best.value, False, "capped", best.duals, best.cost_names, budget, 0.0, True)
     if isinstance(problem.dynamics, NetworkDynamics):  # The searches' first prices and steps suit costs up to 1.
         scaled, unit = in_cost_units(problem.dynamics.source)
         problem = problem if unit == 1 else problem_of(scaled)
     dynamics = problem.dynamics
-    budget = None if stability_backlog is None else checks.real("stability_backlog", stability_backlog, 0, MAX_BUDGET)
     binding = budget is not None and dynamics.layout.stability_count > 0
     with reporting(progress, "Solving") as report:
         middle = 0.3 if binding else 1.0

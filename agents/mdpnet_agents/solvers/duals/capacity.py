@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 
+from mdpnet_agents.solvers.duals.exact import OverloadError
 from mdpnet_env.errors import TooLargeError, UnsupportedError
 from mdpnet_env.network.capacity import utilisation as utilisation
 from mdpnet_env.network.capacity import utilisation_of
@@ -57,7 +58,7 @@ def overload(dynamics: NetworkDynamics) -> str | None:
     if (dynamics.listed or dynamics.holding) and traced_channels(dynamics) < 2:  # No solver tells their feasibility.
         with contextlib.suppress(TooLargeError, UnsupportedError):
             if (load := utilisation_of(dynamics, lambda low, high: high < 1 or 1 <= low > 0.9999 * high)) >= 1:
-                return f"No policy is stable: the utilisation is {load:.4g}, and must be below 1. Lower the arrivals."
+                return str(OverloadError(dynamics.cost_names, 1 - load))
     first, conflicts = dynamics.delay_count, dynamics.rules.conflicts
     if first == len(dynamics.names) or ANY_COSTS.refusal(dynamics):
         return None

@@ -18,8 +18,10 @@ from mdpnet_agents.solvers.duals.column_generation import Bracket, Search
 from mdpnet_agents.solvers.duals.pricing import pricing_of
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.problem import Problem
+from mdpnet_agents.solvers.holding import solution
 from mdpnet_agents.utils.progress import Progress, part_of, reporting
 from mdpnet_env.errors import InputError, UnsolvedError
+from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Floats
 
 GAP = 1e-9  # The search ends when the bounds are this close, relative to the size of the columns.
@@ -41,6 +43,10 @@ class Optimum:
     lower_bound: float
     """The least priced cost at the duals, φ·J*(0) where there are frames, which certifies the value."""
     cost_names: tuple[str, ...]
+    exact: bool = True
+    """False under holding costs on stability queues. It is then a settled lower bound, with no duals or slack."""
+    caps: tuple[int, ...] = ()
+    """The cap on each queue at which that bound settled."""
 
 
 class InfeasibleError(InputError):
@@ -69,6 +75,20 @@ class InfeasibleError(InputError):
         )
 
 
+class OverloadError(InfeasibleError):
+    """The arrivals fill the capacity region, or more. `slack` is 1 less the utilisation."""
+
+    def __str__(self) -> str:
+        return f"No policy is stable: the utilisation is {1 - self.slack:.4g}, and must be below 1. Lower the arrivals."
+
+
+def settled(model: NetworkDynamics, progress: Progress, seconds: float = solution.FULL) -> solution.Solution:
+    """Solve a network with holding costs on its stability queues."""
+    if (load := solution.load_of(model)) >= 1:
+        raise OverloadError(model.cost_names, 1 - load)
+    return solution.solve(model, progress, seconds)
+
+
 def _certified(bracket: Bracket) -> Bracket:
     """The bounds must meet. An upper bound below the lower one shows that a policy's averages were wrong."""
     if not abs(bracket.upper - bracket.lower) <= ACCEPTED_GAP * bracket.scale:
@@ -92,6 +112,9 @@ class _Gauge:
 
 
 def _solve(problem: Problem, report: Progress) -> Optimum:
+    if isinstance(model := problem.dynamics, NetworkDynamics) and model.holding:
+        found, free = settled(model, report), np.broadcast_to(0.0, len(model.cost_names))
+        return Optimum(found.value, free, math.nan, found.value, model.cost_names, False, tuple(found.caps))
     progress = _Gauge(report, len(problem.dynamics.cost_names))
     best_policy, labels = pricing_of(problem, progress.step)
     names, sizes = problem.dynamics.cost_names, np.bincount(labels)
@@ -120,6 +143,9 @@ _known: dict[tuple[str, tuple[str, ...]], Optimum] = {}
 
 def optimum(network: Any = "paper", *, progress: Progress | bool | None = None) -> Optimum:
     """Compute the least average penalty (for a network, drops a slot) of any policy that meets the constraints.
+
+    With holding costs on the stability queues, it caps them and raises the caps until the value settles. That value is
+    a lower bound, and is kept on disk.
 
     Args:
         network: A preset's name, a path, a dict, a `Network` or an `MDP`.

@@ -1,4 +1,4 @@
-"""Keeps bounds on disk. A fault in the cache costs a computation, and never a result."""
+"""Keeps bounds and solved policies on disk. A fault in the cache costs a computation, and never a result."""
 
 import contextlib
 import functools
