@@ -24,7 +24,9 @@ from mdpnet_env.errors import InputError
 from support import oracle
 from support.oracle import PAPER, Plain, networks
 
-UNTRAINED = [name for name, entry in builtin.AGENTS.items() if not entry.trained]
+# `reference` is one of the others, and needs holding costs. A full search would take minutes on each network.
+NAMES = [f"{name}:effort=0.0001" if "tuned" in name else name for name in builtin.AGENTS if name != "reference"]
+UNTRAINED = [name for name in NAMES if not builtin.AGENTS[name.partition(":")[0]].trained]
 VARIANTS = ["ssp:delayed=true,live=true,updates=3,window=7", "anchored:learn=true"]
 
 
@@ -46,7 +48,7 @@ def decisions(network, name, slots=80, **arguments):
     return observations, [step[4]["action"].tolist() for step in steps]
 
 
-@pytest.mark.parametrize("name", [*builtin.AGENTS, *VARIANTS])
+@pytest.mark.parametrize("name", [*NAMES, *VARIANTS])
 def test_a_compiled_rollout_is_the_predict_loop(name):
     network = "hidden" if name == "recurrent-ppo" else "paper"  # Its only shipped policy is for that.
     env = NetworkEnv(network)
@@ -235,7 +237,10 @@ OPTIONS = st.lists(
 )
 
 
-@given(st.sampled_from(UNTRAINED) | st.text(max_size=5), OPTIONS.map(",".join) | st.text(max_size=6))
+@given(
+    st.sampled_from([name for name in UNTRAINED if ":" not in name]) | st.text(max_size=5),
+    OPTIONS.map(",".join) | st.text(max_size=6),
+)
 @settings(max_examples=500)
 def test_fuzzed_names(head, tail):
     try:

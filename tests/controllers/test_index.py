@@ -17,7 +17,7 @@ def play(network, budget, seeds=4, slots=100_000, **options):
     runs = [Rollout(model, agent, seed) for seed in range(seeds)]
     for run in runs:
         run.advance(slots)
-    _, seen, costs, drops, _, (_, repaired) = (
+    _, seen, costs, drops, _, (_, repaired, *_) = (
         np.mean(field, axis=0) / slots for field in zip(*(run.totals[0] for run in runs), strict=True)
     )
     parts, limits = model.split(seen), model.limits

@@ -81,7 +81,8 @@ def environments():
 
 def agents():
     seen = []
-    for name in (name for name, entry in AGENTS.items() if not entry.trained):
+    for name in (name for name, entry in AGENTS.items() if not entry.trained and name != "reference"):
+        name += ":effort=0.0001" if "tuned" in name else ""
         for network in (IID, HIDDEN):
             try:
                 env = gym.make("mdpnet/Paper-v0", network=network)

@@ -183,8 +183,9 @@ def test_a_task_gives_its_network_and_budget_and_unseen_ones_are_not_trained_on(
 
 
 def test_train_prints_the_score_on_its_task(tmp_path, monkeypatch):
-    short = {name: frozen.Task(**vars(task) | {"slots": 2000, "seeds": 4}) for name, task in frozen._frozen().items()}
-    monkeypatch.setattr(frozen, "_frozen", lambda: short)
+    stored = frozen._frozen
+    short = {name: frozen.Task(**vars(one) | {"slots": 2000, "seeds": 4}) for name, one in stored(frozen.FILE).items()}
+    monkeypatch.setattr(frozen, "_frozen", lambda path: short if path == frozen.FILE else stored(path))
     settings = ",".join(f"{key}={value}" for key, value in TINY.items())
     arguments = ["--task", "paper-tight", "--steps", "256", "--set", settings, "--out", str(tmp_path)]
     result = CliRunner().invoke(app, ["train", "ppo-lagrangian", *arguments])

@@ -151,7 +151,7 @@ def test_custom_tasks_stay_apart_from_the_suites(mdpnet):
     run_suite(AGENT, tasks=own, out="out", workers=1)
     with pytest.raises(InputError, match="only on the suite's tasks"):
         run_suite("out", tasks=own)
-    assert "Give both" in mdpnet("suite --network link.json", 2)
+    assert "needs a budget" in mdpnet("suite --network link.json", 2)
     assert "Leave out" in mdpnet("suite --network link.json --budget 4 --tracks tight", 2)
     assert "needs a budget" in mdpnet("suite --tasks link.json", 2)
 

@@ -65,7 +65,8 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def short(monkeypatch):
     shortened = {task.name: dataclasses.replace(task, slots=2000, seeds=3) for task in list_tasks()}
-    monkeypatch.setattr(frozen, "_frozen", lambda: shortened)
+    stored = frozen._frozen
+    monkeypatch.setattr(frozen, "_frozen", lambda path: shortened if path == frozen.FILE else stored(path))
 
 
 def scores(result):

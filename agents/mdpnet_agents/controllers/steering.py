@@ -45,7 +45,7 @@ LEAST_GAIN, PRICED_GAIN = 0.1, 0.24
 _MEAN_ROOT = 0.92  # About the mean of √(Q/q).
 _RANGE = 1000.0  # The highest price of a limit, and the factor by which the budget's price may leave its start.
 _MAX_EXCESS = 20.0  # Of one slot, in a price's step, so that a long outage cannot wind it up. A debt counts it all.
-_LEAST_SIZE = 1 / _MAX_EXCESS  # So that one packet's excess is never cut short.
+LEAST_SIZE = 1 / _MAX_EXCESS  # So that one packet's excess is never cut short.
 
 _FIELDS = ("size", "debt", "response", "floor", "least", "most", "shut_above")
 _CONSTRAINT = np.dtype([(name, np.float64) for name in _FIELDS])
@@ -62,7 +62,7 @@ class Steering(NamedTuple):
     weights: Floats  # (N,): w.
     virtual: Floats  # (L,): X in the last slot.
     costs: Floats  # (L,): y in the last slot. Until `steer_limits` reads it, that of the agent's own action.
-    pace: Floats  # (1,): multiplies every rate. Above 1 it finds prices quickly, and holds them less still.
+    pace: Floats  # Multiplies the rates of prices, and of debts. Above 1, prices are found quickly and held less still.
     clock: Ints  # (1,): the slots that `end_slot` has seen.
 
 
@@ -75,19 +75,24 @@ def least_delay(dynamics: NetworkDynamics, queue: int) -> float:
     return float((channel.transitions @ delays if dynamics.rules.hidden else delays).min())  # Known a slot late.
 
 
-def _limit_constraint(dynamics: NetworkDynamics, queue: int, backlog: float, delay: float) -> tuple[float, ...]:
-    size = max(backlog + delay * dynamics.means[0, queue], _LEAST_SIZE)
+def _limit_constraint(dynamics: NetworkDynamics, limit: Array, told: bool) -> tuple[float, ...]:
+    queue, backlog, delay = limit["queue"], limit["backlog"], limit["delay"]
+    size = max(backlog + delay * (dynamics.means[0, queue] if told else 1.0), LEAST_SIZE)
     debt, shut_above = LIMIT_DEBT, np.inf
     if delay == 0 and backlog < TIGHT_LIMIT:
         debt *= TIGHT_LIMIT / size
         shut_above = debt / 2
-    elif delay > 0 and not dynamics.has_traces and delay < least_delay(dynamics, queue) - 1e-9:
+    elif told and delay > 0 and not dynamics.has_traces and delay < least_delay(dynamics, queue) - 1e-9:
         shut_above = -np.inf
     return size, debt, LIMIT_RESPONSE, LIMIT_FLOOR, 0.0, _RANGE, shut_above
 
 
 def new_steering(
-    dynamics: NetworkDynamics, budget: float, duals: Floats | None = None, budget_price: float | None = None
+    dynamics: NetworkDynamics,
+    budget: float,
+    duals: Floats | None = None,
+    budget_price: float | None = None,
+    told: bool = True,
 ) -> Steering:
     """The prices at the start of a run.
 
@@ -97,10 +102,11 @@ def new_steering(
         duals: The first prices of the limits and the stability queues, ordered as Θ. By default 0.
         budget_price: The budget's first price, above 0, for an agent that charges it. Leave it out for an agent that
             uses the weights: the price then starts at 1, and only divides the parts.
+        told: Whether it may read the model's rates. If not, the agent keeps each delay limit's `size` itself.
     """
     limits, count = dynamics.limits, dynamics.layout.stability_count
     duals = np.zeros(len(limits) + count) if duals is None else duals
-    constraints = [_limit_constraint(dynamics, one["queue"], one["backlog"], one["delay"]) for one in limits]
+    constraints = [_limit_constraint(dynamics, one, told) for one in limits]
     aim = budget * (1 - BUDGET_MARGIN)
     # Each price a holds its queue at its part, so the parts need little shrinking, and much would wind a up for good.
     # They grow when some queues cannot use theirs, until one queue may hold the whole budget.
@@ -116,7 +122,7 @@ def new_steering(
         weights=np.zeros(count),
         virtual=np.zeros(len(limits)),
         costs=np.zeros(len(limits)),
-        pace=np.ones(1),
+        pace=np.ones(2),
         clock=np.zeros(1, dtype=np.int64),
     )
 
@@ -125,7 +131,7 @@ def new_steering(
 def _move(steering: Steering, index: int, cost: float) -> None:
     constraint, price = steering.constraints[index], steering.prices[index]
     excess = cost / constraint["size"]
-    debt = constraint["debt"] + excess * steering.pace[0]
+    debt = constraint["debt"] + excess * steering.pace[1]
     step = min(max(excess + debt * (1 / REPAY_SLOTS), -_MAX_EXCESS), _MAX_EXCESS) / constraint["response"]
     price += (price + constraint["floor"]) * step * steering.pace[0]
     # A slack constraint earns only so much credit, or its price would stay low long after it began to bind.
@@ -173,6 +179,15 @@ def steer_weights(steering: Steering, observation: Floats) -> None:
         prices[index] = max(prices[index] + gain * excess * steering.pace[0] * (1 / PRICE_SLOTS), 0.0)
         waiting = slot.waiting(rules, observation, rules.delay_count + index)
         steering.weights[index] = max(prices[index] + gain * (np.sqrt(waiting * scale) - _MEAN_ROOT), 0.0)
+
+
+@inline
+def owed(steering: Steering, index: int, backlog: float) -> float:
+    """A stability queue's weight at today's prices, integrated up to this backlog, plus a constant."""
+    price, scale = steering.stability_prices[index], steering.prices[len(steering.virtual)] / steering.parts[index]
+    gain = LEAST_GAIN + PRICED_GAIN * min(price, 1.0)
+    root = max(np.sqrt(backlog * scale), _MEAN_ROOT - price / gain)
+    return float(root * root / scale * (price + gain * (root * 2 / 3 - _MEAN_ROOT)))
 
 
 @inline

@@ -63,7 +63,7 @@ def settle(model: NetworkDynamics, state: Any, start: Steering, before: Callable
     slots = int(np.clip(WORK / model.rules.queue_count, *SLOTS)) // len(PACES)
     prices, stability_prices = [], []
     for stretch, pace in enumerate(PACES):
-        steer.pace[0] = pace
+        steer.pace[:] = pace
         before(stretch)
         if pace > 1:
             # What went wrong while the prices were far off says nothing about the right ones.

@@ -10,6 +10,7 @@ from mdpnet_agents.controllers.base import BuiltInAgent, Setting
 from mdpnet_agents.policies.forward import NeuralState, Wiring
 from mdpnet_agents.policies.index_agent import LearnedIndex
 from mdpnet_agents.policies.layers import pack
+from mdpnet_agents.policies.link_agent import LinkAgent
 from mdpnet_agents.policies.saved import SavedPolicy, read_policy
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.beliefs import new_beliefs
@@ -24,11 +25,7 @@ class TrainedAgent(BuiltInAgent):
     def __init__(self, setting: Setting, saved: SavedPolicy, seed: int = 0) -> None:
         super().__init__(setting)
         design, shape, truth = saved.design, saved.design.architecture, setting.problem.dynamics
-        if design.config.dynamics.spaces != truth.spaces:
-            raise InputError(
-                f"The policy was trained for {design.config.dynamics.describe_spaces()}, but the network has "
-                f"{truth.describe_spaces()}. Name the network that it was trained on, or train one for this network."
-            )
+        design.check_fit(truth)
         assert isinstance(truth, NetworkDynamics)
         design.metadata.learner.check_network(design.metadata.algorithm, truth)
         self.metadata, self._rules = design.metadata, truth.rules
@@ -78,13 +75,15 @@ class TrainedAgent(BuiltInAgent):
 
 def agent_of(saved: SavedPolicy, setting: Setting, seed: int = 0, budget: float | None = None) -> BuiltInAgent:
     """Build the agent that acts by a policy. Only a portable one can be given a `budget` to aim for."""
-    if saved.design.metadata.learner.portable:
-        return LearnedIndex(setting, saved, budget)
-    if budget is not None:
+    metadata = saved.design.metadata
+    if budget is not None and not metadata.portable:
         raise InputError(
-            "Only a learned-index policy takes stability_backlog. Any other keeps what it was trained for."
+            "Only a policy for any network takes stability_backlog: learned-index, or link-ppo with any_network=true. "
+            "Any other keeps what it was trained for."
         )
-    return TrainedAgent(setting, saved, seed)
+    if metadata.learner.linked:
+        return LinkAgent(setting, saved, seed, budget)
+    return LearnedIndex(setting, saved, budget) if metadata.portable else TrainedAgent(setting, saved, seed)
 
 
 def agent_from(folder: Path, label: str, setting: Setting, seed: int = 0, budget: float | None = None) -> BuiltInAgent:
@@ -92,7 +91,7 @@ def agent_from(folder: Path, label: str, setting: Setting, seed: int = 0, budget
     saved = read_policy(folder)
     agent, metadata = agent_of(saved, setting, seed, budget), saved.design.metadata
     others = []
-    if fingerprint(saved.design.network) != setting.problem.fingerprint and not metadata.learner.portable:
+    if fingerprint(saved.design.network) != setting.problem.fingerprint and not metadata.portable:
         others.append("on another network")
     if metadata.V != setting.V and not metadata.learner.priced:
         others.append(f"for V = {metadata.V:g}, not {setting.V:g}")

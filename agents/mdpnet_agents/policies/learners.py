@@ -11,7 +11,7 @@ from pydantic import ValidationError, create_model
 from mdpnet_agents.policies.architecture import MAX_DEPTH, MAX_WIDTH
 from mdpnet_env.core.dynamics import Dynamics, flat_action_count
 from mdpnet_env.errors import InputError, TooLargeError
-from mdpnet_env.network.support import ANY_SOURCES, COSTS, Support
+from mdpnet_env.network.support import ANY_LINKS, ANY_SOURCES, COSTS, Support
 from mdpnet_env.utils import checks, fields
 
 MAX_Q_VALUES = 10_000
@@ -131,6 +131,31 @@ class _Recurrent(_Lagrangian):
     memory: _Units = 32
 
 
+class _LinkPPO(_Settings):
+    """PPO with one small network for all links. It is told only the structure, and plays both suites."""
+
+    stability_backlog: _Budget = 1.0  # `rl.train` sets it from the task or the number of queues.
+    any_network: _Flag = False
+    width: _Width = 16
+    depth: Annotated[int, fields.whole(1, MAX_DEPTH)] = 1
+    embedding: _Units = 4
+    checkpoint_steps: _Steps = 1_048_576
+    envs: _Envs = 32
+    n_steps: _Batch = 128
+    learning_rate: _Rate = 3.5e-3
+    gamma: _Share = 0.98
+    batch_size: _Batch = 1024
+    n_epochs: _Repeats = 1
+    gae_lambda: _Share = 0.85
+    advantage_lambda: _Share = 0.4
+    clip_range: _Clip = 0.2
+    ent_coef: _Weight = 0.01
+    final_ent_coef: _Weight = 0.001
+    vf_coef: _Weight = 0.5
+    horizon: Annotated[float, fields.real(2, 1e9)] = 3000.0
+    recall: _Rate = 0.15
+
+
 class _LearnedIndex(_Settings):
     """One small Q-network, trained on random networks, rates every queue: it runs at any size."""
 
@@ -164,6 +189,7 @@ class Learner:
     framed: bool = False  # It trains on single frames, and acts on the Θ of each frame's first slot.
     priced: bool = False  # It is trained for limits and a budget on ΣQ, not for a V, and in plain torch.
     portable: bool = False  # Its weights do not depend on a network, and play any.
+    linked: bool = False  # It rates each link by a shared network. With `any_network` its policy is portable.
     # The rest is for a registered learner, as `register_learner` describes it.
     like: str | None = None
     algorithm: type | None = None
@@ -194,6 +220,7 @@ LEARNERS = {
     "ppo-lagrangian": Learner(_Lagrangian, 4_000_000, _PRICED, priced=True),
     "recurrent-ppo": Learner(_Recurrent, 8_000_000, _PRICED, priced=True),
     "learned-index": Learner(_LearnedIndex, 3_000_000, _PRICED, value_based=True, priced=True, portable=True),
+    "link-ppo": Learner(_LinkPPO, 3_000_000, ANY_LINKS, priced=True, linked=True),
 }
 
 

@@ -12,8 +12,10 @@ from pydantic import BaseModel, ConfigDict, Field
 from mdpnet_agents.policies.architecture import MAX_DEPTH, MAX_WEIGHTS, MAX_WIDTH, Architecture, check_size
 from mdpnet_agents.policies.index_rule import index_shapes
 from mdpnet_agents.policies.learners import LEARNERS, Learner
+from mdpnet_agents.policies.link_rule import FEATURES, TERMS
 from mdpnet_agents.utils import array_files
 from mdpnet_agents.utils.files import errors_at, write_atomically
+from mdpnet_env.core.dynamics import Dynamics
 from mdpnet_env.envs.config import EnvConfig
 from mdpnet_env.errors import InputError, MissingFileError, TooLargeError
 from mdpnet_env.network import Network
@@ -40,7 +42,7 @@ class Metadata(BaseModel):
     registered: str | None = None  # The user's learner, like `algorithm`, that trained it.
     network: dict[str, Any]
     V: Annotated[float, Field(ge=0, le=checks.MAX_REAL)]
-    features: Literal["bounded", "budgeted", "beliefs", "queue"]
+    features: Literal["bounded", "budgeted", "beliefs", "queue", "links", "any-links"]
     feature_scale: Annotated[float, Field(ge=1e-6, le=checks.MAX_REAL)]
     mask: Literal["none", "feasible", "work-conserving"]
     actions: Literal["discrete", "multi"]
@@ -60,6 +62,11 @@ class Metadata(BaseModel):
         return LEARNERS[self.algorithm]
 
     @property
+    def portable(self) -> bool:
+        """Whether the weights play networks of any size."""
+        return self.learner.portable or self.features == "any-links"
+
+    @property
     def env_mask(self) -> str:
         """The environment's `mask` argument, which a policy without a mask ignores."""
         return "feasible" if self.mask == "none" else self.mask
@@ -76,7 +83,9 @@ class Design:
         self.metadata = metadata
         self.network = Network.load(metadata.network)
         self.config = EnvConfig(self.network, metadata.V, actions=metadata.actions, mask=metadata.env_mask)
-        if metadata.embedding and not (metadata.actions == "multi" and self.network.stability_queues):
+        if metadata.embedding and not (
+            metadata.learner.linked or (metadata.actions == "multi" and self.network.stability_queues)
+        ):
             raise InputError('embedding needs actions="multi" and a stability queue. Set embedding=0.')
         # What the features are computed from.
         self.space: Any = belief_space(self.config) if metadata.features == "beliefs" else self.config.observation_space
@@ -97,20 +106,37 @@ class Design:
         own = self.metadata
         return Architecture.of(self.config, self.table, own.width, own.depth, own.embedding, own.memory)
 
+    def layers(self) -> dict[str, tuple[int, int]]:
+        """Return the outputs and inputs of each linear layer that is saved."""
+        own = self.metadata
+        if own.learner.linked:
+            widths = [FEATURES + own.embedding, *[own.width] * own.depth, 2]
+            return {f"actor.{at}": (widths[at + 1], widths[at]) for at in range(own.depth + 1)}
+        if own.portable:
+            return index_shapes(own.width, own.depth)
+        rated = [] if own.learner.priced or own.learner.value_based else ["critic"]
+        return self.architecture.layers("queue", "input", "recall", "actor", *rated)
+
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of every array in `weights.npz`."""
-        learner, shapes = self.metadata.learner, dict[str, tuple[int, ...]]()
-        if learner.portable:
-            check_size(layers := index_shapes(self.metadata.width, self.metadata.depth))
-        else:
-            layers = self.architecture.layers("queue", "input", "recall", "actor")
-            if learner.priced:
-                shapes["prices"] = (len(self.config.dynamics.cost_names),)
-            elif not learner.value_based:
-                layers |= self.architecture.layers("critic")
+        own, dynamics, shapes = self.metadata, self.config.dynamics, dict[str, tuple[int, ...]]()
+        if own.learner.priced and not own.portable:
+            shapes["prices"] = (len(dynamics.cost_names) + own.learner.linked,)  # `link-ppo` has the budget's last.
+        if own.learner.linked:
+            links = 1 if own.portable else len(dynamics.rules.links)
+            shapes |= {"embeddings": (links, own.embedding), "gains": (links, TERMS)}
+        check_size(layers := self.layers())
         for name, shape in layers.items():
             shapes[f"{name}.weight"], shapes[f"{name}.bias"] = shape, shape[:1]
         return shapes
+
+    def check_fit(self, truth: Dynamics) -> None:
+        """Refuse a network whose spaces are not those that the policy was trained for."""
+        if self.config.dynamics.spaces != truth.spaces:
+            raise InputError(
+                f"The policy was trained for {self.config.dynamics.describe_spaces()}, but the network has "
+                f"{truth.describe_spaces()}. Name the network that it was trained on, or train one for this network."
+            )
 
 
 class SavedPolicy(NamedTuple):

@@ -30,6 +30,11 @@ def folder_of(place: str, algorithm: str, training_seed: int = 0) -> Path:
     return folder / f"seed-{training_seed}" if LEARNERS[algorithm].priced else folder
 
 
+def training_seeds(place: str, algorithm: str) -> list[int]:
+    """Those that are shipped for a place, or all three if it has no policy of its own."""
+    return [seed for seed in TRAINING_SEEDS if folder_of(place, algorithm, seed).exists()] or list(TRAINING_SEEDS)
+
+
 @functools.cache
 def _designs(algorithm: str) -> dict[str, Design]:
     """By place, with the presets first."""
@@ -57,8 +62,17 @@ def place_for(algorithm: str, problem: Problem, V: float, budget: float | None =
     if learner.portable:
         return ANY
     fitting = {place: one for place, one in designs.items() if one.config.dynamics.spaces == problem.dynamics.spaces}
-    if matching := [place for place, one in fitting.items() if budget in (None, one.metadata.stability_backlog)]:
-        return max(matching, key=lambda place: fingerprint(designs[place].network) == problem.fingerprint)
+    fitting = {
+        place: one
+        for place, one in fitting.items()
+        if place != ANY and one.config.dynamics.holding == problem.dynamics.holding
+    }
+    matching = [place for place, one in fitting.items() if budget in (None, one.metadata.stability_backlog)]
+    matching = [place for place in matching if fingerprint(designs[place].network) == problem.fingerprint] or (
+        [ANY] if learner.linked and not (problem.dynamics.holding or problem.dynamics.listed) else matching
+    )
+    if matching:
+        return matching[0]
     learner.check_network(algorithm, problem.dynamics)  # Or training one would fail too.
     name = next((name for name in PRESETS if fingerprint(Network.load(name)) == problem.fingerprint), "FILE")
     aim = f" --set stability_backlog={budget:g}" if budget else "" if learner.priced else f" --V {V:g}"
@@ -79,9 +93,10 @@ def builder(algorithm: str) -> Callable[..., BuiltInAgent]:
     ) -> BuiltInAgent:
         budget = None if stability_backlog is None else checks.real("stability_backlog", stability_backlog, 0.01, 1e9)
         place = place_for(algorithm, setting.problem, setting.V, budget)
-        folder = folder_of(place, algorithm, checks.whole("training_seed", training_seed, 0, TRAINING_SEEDS[-1]))
+        last = training_seeds(place, algorithm)[-1]
+        folder = folder_of(place, algorithm, checks.whole("training_seed", training_seed, 0, last))
         label = f"The shipped {algorithm} of {place}"
-        return agent_from(folder, label, setting, seed, budget if learner.portable else None)
+        return agent_from(folder, label, setting, seed, budget if place == ANY else None)
 
     offered = {"stability_backlog": learner.priced, "training_seed": learner.priced, "seed": not learner.value_based}
     options = [one for one in inspect.signature(build).parameters.values() if offered.get(one.name, True)]

@@ -72,6 +72,15 @@ class ActorCritic(nn.Module):
         allowed = masks[..., self._entries] & self._real
         return torch.where(allowed, logits[..., self._entries], FORBIDDEN).log_softmax(dim=-1)
 
+    def judge(self, inputs: Tensor, features: Tensor, masks: Tensor, choices: Tensor) -> tuple[Tensor, Tensor]:
+        """The whole action's log-chance, on a last axis of 1, and its mean entropy."""
+        logs = self.log_chances(inputs, features, masks)
+        return logs.gather(-1, choices[..., None]).sum(dim=2), -(logs.exp() * logs).sum(dim=(2, 3)).mean()
+
+    def value(self, inputs: Tensor) -> Tensor:
+        value: Tensor = self.critic(inputs)[..., 0]
+        return value
+
     def value_after(self, features: Tensor, states: Tensor) -> Tensor:
         value: Tensor = self.afterwards(torch.cat([self.inputs(features), states], dim=-1))[..., 0]
         return value

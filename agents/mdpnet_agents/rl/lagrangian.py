@@ -4,9 +4,6 @@ A slot's reward is −drops − x·y − ΔΦ. x has a price for each limit. Φ 
 each queue's price a for each of its packets, and a term that grows with the square of its distance from its share q of
 the budget. Paying for the change in Φ, and not for Q, lets a horizon of a hundred slots see what a packet costs. After
 each rollout the prices move by how far their constraints were exceeded.
-
-Arrivals, renewals and seen channels do not depend on actions, yet their luck would be most of an advantage's noise. So
-an advantage uses a second critic, which rates the state that the action leaves before the next slot's events are drawn.
 """
 
 from collections.abc import Mapping
@@ -19,10 +16,9 @@ from torch import Tensor
 from mdpnet_agents.controllers import warm_up
 from mdpnet_agents.policies.saved import Design, SavedPolicy
 from mdpnet_agents.rl.actor_critic import ActorCritic
-from mdpnet_agents.rl.run_plan import rollout_steps
-from mdpnet_agents.rl.trainer import EXPLORING, TorchTrainer, linear_layers, stream_seed
+from mdpnet_agents.rl.afterstate import AfterstatePPO, Rollout
+from mdpnet_agents.rl.trainer import linear_layers, stream_seed
 from mdpnet_agents.rl.trimming import trimmed
-from mdpnet_agents.utils.progress import Progress
 from mdpnet_env import NetworkVectorEnv
 from mdpnet_env.envs import metering
 from mdpnet_env.network.loader import NetworkDynamics
@@ -35,21 +31,16 @@ LIMIT_FLOOR = 0.01  # A limit's price moves in proportion to itself plus this.
 _RUNS = "slots", "observations", "latents", "masks"  # The parts of their state that the seed does not give again.
 
 
-class Rollout(NamedTuple):
-    """Slots by runs. The last three have one slot more, for the state at the end."""
+class Paid(NamedTuple):
+    """Slots by runs."""
 
-    masks: Tensor
-    choices: Tensor
-    log_chances: Tensor
     drops: Floats
     costs: Floats  # The limits' y.
     arrivals: Floats  # To the stability queues.
-    features: Tensor
-    states: Tensor  # The GRU's, before each slot.
-    backlogs: Floats  # Q
+    backlogs: Floats  # Q, with one slot more.
 
 
-class LagrangianTrainer(TorchTrainer):
+class LagrangianTrainer(AfterstatePPO):
     module: ActorCritic
 
     def __init__(self, design: Design) -> None:
@@ -90,13 +81,12 @@ class LagrangianTrainer(TorchTrainer):
             named |= {f"{part}.0.{kind}": getattr(module.cell, f"{kind}_{suffix}") for kind in ("weight", "bias")}
         return named | {"prices": torch.as_tensor(self._prices, dtype=torch.float32)}
 
-    def train_stage(self, steps: int, seed: int, progress: Progress) -> Mapping[str, float]:
-        generator, logged = np.random.default_rng(seed), []
-        for _ in range(steps // rollout_steps(self.settings)):
-            rollout = self._collect(generator)
-            logged.append(self._update(rollout, generator) | self._move_prices(rollout))
-            self.advance(rollout_steps(self.settings), progress)
-        return {f"train/{name}": float(np.mean([one[name] for one in logged])) for name in logged[0]}
+    def learn_once(self, generator: np.random.Generator) -> dict[str, float]:
+        rollout, paid = self._collect(generator)
+        count, epochs = self.settings["envs"], range(self.settings["n_epochs"])
+        parts = (np.array_split(generator.permutation(count), min(self.batch_count, count)) for _ in epochs)
+        batches = [(slice(None), torch.from_numpy(runs)) for part in parts for runs in part]
+        return self.update(rollout, batches) | self._move_prices(paid)
 
     def finish(self, saved: SavedPolicy) -> tuple[SavedPolicy, Mapping[str, float]]:
         if metering.current():  # Trimming would take many times the budget of steps.
@@ -105,7 +95,7 @@ class LagrangianTrainer(TorchTrainer):
         return saved, {"train/drop_bias": dropping, "train/serve_bias": serving}
 
     @torch.no_grad()
-    def _collect(self, generator: np.random.Generator) -> Rollout:
+    def _collect(self, generator: np.random.Generator) -> tuple[Rollout, Paid]:
         module, layout, multi = self.module, self._layout, self.design.config.options.multi
         features, states = [torch.from_numpy(self._features(self._observations))], [torch.tensor(self._state)]
         observations = self._observations.copy()
@@ -126,58 +116,24 @@ class LagrangianTrainer(TorchTrainer):
         self._observations[:], self._state[:] = observations, states[-1].numpy()
         *tensors, drops, costs, arrivals = map(np.stack, zip(*played, strict=True))
         allowed, taken, chances = map(torch.from_numpy, tensors)
-        through_the_end = torch.stack(features), torch.stack(states), np.stack(backlogs)
-        return Rollout(allowed, taken, chances, drops, costs, arrivals, *through_the_end)
+        paid = Paid(drops, costs, arrivals, np.stack(backlogs))
+        shown = torch.stack(features)
+        seen = torch.where(self._lucky, shown[:-1], shown[1:]), shown, torch.stack(states)
+        return Rollout(allowed, taken, chances[..., None], self._rewards(paid), *seen), paid
 
-    def _rewards(self, rollout: Rollout) -> Tensor:
-        limits, excess = self._layout.limit_count, rollout.backlogs / self._share - 1
+    def _rewards(self, paid: Paid) -> Tensor:
+        limits, excess = self._layout.limit_count, paid.backlogs / self._share - 1
         bent = np.minimum(excess, LINEAR_PAST)
         squares = self.settings["slope"] * self._share * bent * (excess - bent / 2)
-        owed = rollout.backlogs @ self._prices[limits:] + squares.sum(axis=-1)
-        rewards = -rollout.drops - rollout.costs @ self._prices[:limits] - np.diff(owed, axis=0)
-        rewards += rollout.arrivals @ self._prices[limits:]  # No action changes these, so they are only noise.
+        owed = paid.backlogs @ self._prices[limits:] + squares.sum(axis=-1)
+        rewards = -paid.drops - paid.costs @ self._prices[:limits] - np.diff(owed, axis=0)
+        rewards += paid.arrivals @ self._prices[limits:]  # No action changes these, so they are only noise.
         return torch.as_tensor(rewards - rewards.mean(), dtype=torch.float32)
 
-    @torch.no_grad()
-    def _targets(self, rollout: Rollout, after: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The advantages, and the targets of the two critics."""
-        gamma, trace, module = self.settings["gamma"], self.settings["gae_lambda"], self.module
-        values = module.critic(module.read(rollout.features, rollout.states[0])[0])[..., 0]
-        rewards, returns = self._rewards(rollout), values.clone()
-        advantages = rewards + gamma * module.value_after(after, rollout.states[1:]) - values[:-1]
-        # Both critics learn plain λ-returns. Each learning from the other would diverge.
-        for slot in reversed(range(len(rewards))):
-            returns[slot] = rewards[slot] + gamma * torch.lerp(values[slot + 1], returns[slot + 1], trace)
-        for slot in reversed(range(len(rewards) - 1)):
-            advantages[slot] += gamma * self.settings["advantage_lambda"] * advantages[slot + 1]
-        return advantages, returns[:-1], returns[1:]
-
-    def _update(self, rollout: Rollout, generator: np.random.Generator) -> dict[str, float]:
-        settings, module = self.settings, self.module
-        after = torch.where(self._lucky, rollout.features[:-1], rollout.features[1:])
-        advantages, returns, later_returns = self._targets(rollout, after)
-        advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
-        bonus = np.interp(self.share_done, (0, EXPLORING), (settings["ent_coef"], settings["final_ent_coef"]))
-        batches = min(max(advantages.numel() // settings["batch_size"], 1), settings["envs"])
-        for _ in range(settings["n_epochs"]):
-            for runs in map(torch.from_numpy, np.array_split(generator.permutation(settings["envs"]), batches)):
-                features = rollout.features[:-1, runs]
-                inputs, states = module.read(features, rollout.states[0, runs])
-                logs = module.log_chances(inputs, features, rollout.masks[:, runs])
-                chosen = logs.gather(-1, rollout.choices[:, runs, :, None]).sum(dim=(2, 3))
-                ratio, gain = (chosen - rollout.log_chances[:, runs]).exp(), advantages[:, runs]
-                clipped = ratio.clamp(1 - settings["clip_range"], 1 + settings["clip_range"])
-                entropy = -(logs.exp() * logs).sum(dim=(2, 3)).mean()
-                error = (module.critic(inputs)[..., 0] - returns[:, runs]).square().mean()
-                error += (module.value_after(after[:, runs], states) - later_returns[:, runs]).square().mean()
-                loss = settings["vf_coef"] * error - torch.min(ratio * gain, clipped * gain).mean() - bonus * entropy
-                self.descend(loss)
-        return {"value_loss": error.item(), "entropy": entropy.item()}
-
-    def _move_prices(self, rollout: Rollout) -> dict[str, float]:
+    def _move_prices(self, paid: Paid) -> dict[str, float]:
         settings, limits, margin = self.settings, self._layout.limit_count, self.settings["margin"]
-        over = rollout.costs.mean(axis=(0, 1)) / self._sizes
-        long = rollout.backlogs[1:].mean(axis=(0, 1)) / self._share - 1
+        over = paid.costs.mean(axis=(0, 1)) / self._sizes
+        long = paid.backlogs[1:].mean(axis=(0, 1)) / self._share - 1
         pace = max(1 - self.share_done, 0.2)
         limit_prices, budget_prices = self._prices[:limits], self._prices[limits:]  # Views, which change in place.
         limit_prices += pace * settings["limit_step"] * (limit_prices + LIMIT_FLOOR) * np.clip(over + margin, -1, 1)
@@ -188,6 +144,6 @@ class LagrangianTrainer(TorchTrainer):
             "budget_price": budget_prices,
             "limit_excess": over,
             "budget_excess": long,
-            "drops": rollout.drops,
+            "drops": paid.drops,
         }
         return {name: float(np.mean(values)) for name, values in means.items() if values.size}

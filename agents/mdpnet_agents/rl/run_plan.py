@@ -5,9 +5,10 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from mdpnet_agents.controllers.warm_up import roomy_budget
+from mdpnet_agents.controllers.warm_up import BACKLOG_PER_QUEUE, roomy_budget
 from mdpnet_agents.policies.index_rule import FEATURES
 from mdpnet_agents.policies.learners import LEARNERS, Learner, checked_settings
+from mdpnet_agents.policies.link_rule import FEATURES as LINK_FEATURES
 from mdpnet_agents.policies.saved import Design, Metadata
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.tasks import get_task
@@ -42,6 +43,11 @@ def _view(learner: Learner, dynamics: NetworkDynamics, V: float, settings: Mappi
     """Return the fields of the metadata that say what the policy is shown."""
     if learner.portable:
         return {"features": "queue", "feature_scale": 1.0, "actions": "multi"}
+    if learner.linked:
+        shown = {"features": "links", "feature_scale": 1.0, "actions": "multi"}
+        return shown | (
+            {"features": "any-links", "stability_backlog": None, "embedding": 0} if settings["any_network"] else {}
+        )
     if not learner.priced:
         return {"features": "bounded", "feature_scale": default_scale(V)}
     share = settings["stability_backlog"] / max(dynamics.layout.stability_count, 1)
@@ -69,8 +75,15 @@ def on_task(
     if LEARNERS[algorithm].portable:
         return network, overrides
     if task.track == "unseen":
-        raise InputError(f"{name} must not be trained on. Its track is for learned-index, which plays any network.")
-    return task.network, {"stability_backlog": task.budget, **(overrides or {})} if budgeted else overrides
+        if LEARNERS[algorithm].linked:
+            return network, {**(overrides or {}), "any_network": True}
+        raise InputError(
+            f"{name} must not be trained on. Its track is for learned-index and link-ppo, which play any network."
+        )
+    return task.network, {
+        "stability_backlog": task.budget,
+        **(overrides or {}),
+    } if budgeted and task.budget else overrides
 
 
 def plan(
@@ -84,7 +97,11 @@ def plan(
             "train takes networks only. For a general MDP, train on its environment as in docs/stable-baselines3.md."
         )
     learner.check_network(algorithm, dynamics)
-    if not learner.value_based:
+    if learner.linked:  # Nothing here may come from the rates.
+        settings["stability_backlog"] = given.get(
+            "stability_backlog", BACKLOG_PER_QUEUE * max(dynamics.layout.stability_count, 1)
+        )
+    elif not learner.value_based:
         sized = _sized_defaults(dynamics, given)
         settings |= {key: sized[key] for key in sized if key in settings and key not in given}
     metadata = Metadata(
@@ -102,6 +119,9 @@ def plan(
     design = Design(metadata)
     if learner.portable:
         numbers, cure = 4 * FEATURES * MOST_DRAWN_QUEUES * settings["checkpoint_steps"], "checkpoint_steps"
+    elif learner.linked:
+        per_step = 4 * LINK_FEATURES * len(dynamics.rules.links) + design.config.mask_size
+        numbers, cure = per_step * rollout_steps(settings), "envs or n_steps"
     elif "buffer_size" in settings:
         numbers, cure = 2 * len(design.table.columns) * settings["buffer_size"], "buffer_size"
     else:

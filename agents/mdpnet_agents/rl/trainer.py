@@ -86,12 +86,14 @@ class TorchTrainer(Trainer):
         carried: The arrays, beside the module's and the optimiser's, that checkpoints keep. They change in place.
     """
 
-    def __init__(self, design: Design, build: Callable[[], nn.Module]) -> None:
+    def __init__(self, design: Design, build: Callable[[], nn.Module], fused: bool = False) -> None:
         super().__init__(design)
         torch.manual_seed(stream_seed(design.metadata.seed, 0))
         self.module = build()
         self._tensors = list(self.module.parameters())
-        self.optimizer = torch.optim.Adam(self._tensors, self.settings["learning_rate"], eps=1e-5, foreach=True)
+        self.optimizer = torch.optim.Adam(
+            self._tensors, self.settings["learning_rate"], eps=1e-5, foreach=not fused, fused=fused
+        )
         self.carried: dict[str, Array] = {"steps": np.zeros((), dtype=np.int64)}
 
     @property

@@ -16,6 +16,7 @@ from mdpnet_agents.policies.saved import WEIGHTS, Design, Metadata, SavedPolicy,
 from mdpnet_agents.rl.curve_logging import Curves
 from mdpnet_agents.rl.index_trainer import IndexTrainer
 from mdpnet_agents.rl.lagrangian import LagrangianTrainer
+from mdpnet_agents.rl.link_trainer import LinkTrainer
 from mdpnet_agents.rl.run_folder import CHECKPOINT
 from mdpnet_agents.rl.run_plan import MAX_BUFFER_NUMBERS, round_up
 from mdpnet_agents.rl.sb3_trainers import DQNTrainer, PPOTrainer
@@ -26,6 +27,8 @@ from mdpnet_env.errors import InputError
 
 
 def trainer_of(learner: Learner) -> type[Trainer]:
+    if learner.linked:
+        return LinkTrainer
     if learner.priced:
         return IndexTrainer if learner.portable else LagrangianTrainer
     return DQNTrainer if learner.value_based else PPOTrainer

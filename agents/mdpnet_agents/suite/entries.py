@@ -6,7 +6,7 @@ import os
 from typing import Any
 
 from mdpnet_agents.policies.saved import METADATA, read_metadata
-from mdpnet_agents.policies.shipped import TRAINING_SEEDS
+from mdpnet_agents.policies.shipped import training_seeds
 from mdpnet_agents.registry import builtin
 from mdpnet_agents.registry.contender import Contender, is_learner, parameters_of
 from mdpnet_agents.registry.locate import expand, locate
@@ -40,14 +40,14 @@ def _tuned(name: str, task: Task) -> list[str]:
     value = set_of([task]).settings.get(head, {}).get(task.name, usual)
     setting = {} if option is None or value is None else {option: value}
     every_seed = "training_seed" in entry.options and "training_seed" not in options
-    seeds = [{"training_seed": seed} for seed in TRAINING_SEEDS] if every_seed else [{}]
+    seeds = [{"training_seed": seed} for seed in training_seeds(task.name, head)] if every_seed else [{}]
     return [f"{head}:{spelled(setting | seed | options, ',')}".removesuffix(":") for seed in seeds]
 
 
 def _budgeted(name: str | os.PathLike[str], task: Task) -> str | os.PathLike[str]:
     """Give the task's budget to a training folder whose policy can aim for any."""
     kind, path, options = locate(name)
-    if kind == "folder" and not options and (path / METADATA).is_file() and read_metadata(path).learner.portable:
+    if kind == "folder" and not options and (path / METADATA).is_file() and read_metadata(path).portable:
         return f"{os.path.join(os.curdir, path)}:stability_backlog={task.budget:g}"
     return name
 

@@ -160,7 +160,7 @@ class TrainingJob:
             with meter.running():
                 out = Path(folder, TRAINED)
                 rl.train(self.name, network, out=out, seed=self.seed, progress=site.progress, **self.arguments)
-            own = told if self.task else {"told": "model", "steps_used": self.arguments["steps"]}
+            own = {"told": "model", "steps_used": self.arguments["steps"]} if LEARNERS[self.name].portable else told
             return Reply(_facts(meter) | own, {name: (out / name).read_bytes() for name in (METADATA, WEIGHTS)})
 
 
@@ -203,7 +203,9 @@ def _training(name: str, task: Task, steps: int, seed: int) -> TrainingJob:
     """`name` is a built-in learner's, with any settings and V as its options."""
     head, _, tail = (part.strip() for part in name.partition(":"))
     settings, learner = parse_options(tail), LEARNERS.get(head)
-    portable = learner is not None and learner.portable
+    if learner and learner.linked and task.track == "unseen":
+        settings["any_network"] = True
+    portable = learner is not None and (learner.portable or settings.get("any_network") is True)
     if task.track == "unseen" and not portable:
         raise NoPolicyError(f"{head} learns one network, and those of unseen must not be trained on.")
     if learner is None:
@@ -211,7 +213,7 @@ def _training(name: str, task: Task, steps: int, seed: int) -> TrainingJob:
             raise InputError(f"{head} takes no option but keep_limits, not {checks.shown(min(settings))}.")
         return TrainingJob(head, task, steps, seed, {}, PackedAgent("", versions(rl=False)))
     V = checks.real("V", settings.pop("V", DEFAULT_V))
-    if "stability_backlog" in checked_settings(head, settings) and not task.holding:
+    if "stability_backlog" in checked_settings(head, settings) and not (task.holding or settings.get("any_network")):
         settings.setdefault("stability_backlog", task.budget)
     try:
         learner.check_network(head, evaluation_of(task, True).problem.dynamics)

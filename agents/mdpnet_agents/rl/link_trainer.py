@@ -1,0 +1,97 @@
+"""Trains `link-ppo`.
+
+A slot's reward is −y₀ − x·y − ΔΦ. x has a price for each limit, and Φ is what the stability queues are taken to owe.
+Under a budget, x and Φ come from prices that each run moves for itself and that the policy is shown. Under holding
+costs, Φ is the least-squares `Potential`. Either way the neural critics need a horizon of only some tens of slots.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED
+from mdpnet_agents.policies import link_agent
+from mdpnet_agents.policies.saved import Design
+from mdpnet_agents.rl.afterstate import AfterstatePPO, Rollout
+from mdpnet_agents.rl.link_networks import LinkNetworks
+from mdpnet_agents.rl.link_runs import Record, Runs
+from mdpnet_agents.rl.potential import Potential
+from mdpnet_agents.rl.run_plan import rollout_steps
+from mdpnet_agents.rl.trainer import linear_layers, stream_seed
+from mdpnet_env import random_network
+from mdpnet_env.network.loader import NetworkDynamics
+
+# With any_network, rollouts take these in turn: the stability queues, of which there are half as many as delay queues,
+# and whether channels are hidden. Each run has a random network of its own.
+DRAWN = ((2, False), (3, True), (6, False), (6, True))
+HOLDING_GAIN, PRICED_GAIN = 2.0, 5.0
+QUEUE_PACE = 10.0  # The queues' prices must follow the policy, so they are hurried for half of a run.
+WAIT = 250_000  # The steps, or a quarter of them, before the actor learns. New critics see only the slot's own cost.
+
+
+class LinkTrainer(AfterstatePPO):
+    module: LinkNetworks
+
+    def __init__(self, design: Design) -> None:
+        own, model = design.metadata, design.config.dynamics
+        assert isinstance(model, NetworkDynamics) and own.width and own.depth
+        links, gain = design.shapes()["gains"][0], HOLDING_GAIN if model.holding else PRICED_GAIN
+        super().__init__(design, lambda: LinkNetworks(links, own.width, own.depth, own.embedding, gain), fused=True)
+        count, seed = self.settings["envs"], stream_seed(own.seed, 0)
+        if own.portable:
+            seeds = np.random.default_rng(seed).integers(FIRST_RESERVED_SEED, size=(len(DRAWN), count)).tolist()
+            sizes = [{"delay_queues": 2 * size, "stability_queues": size, "hidden": hidden} for size, hidden in DRAWN]
+            groups = [
+                [NetworkDynamics(random_network(one, **size)) for one in row]
+                for size, row in zip(sizes, seeds, strict=True)
+            ]
+        else:
+            groups = [[model] * count]
+        self._groups = []
+        for at, models in enumerate(groups):
+            firsts = {one: link_agent.blank_state(one, design, own.stability_backlog, None) for one in set(models)}
+            shared = firsts[models[0]]
+            weights = {name: getattr(shared, name) for name in ("network", "embeddings", "gains")}
+            weights["hurry"] = np.array([0.0, QUEUE_PACE, own.steps / count / len(groups) / 2])
+            states = [link_agent.fresh(firsts[one]._replace(sampling=True, **weights)) for one in models]
+            self._groups.append(runs := Runs(models, states, self.settings["n_steps"], seed + at * count))
+            self.carried |= {f"{at}/{name}": array for name, array in runs.carried.items()}
+        self._potential = Potential(model.layout.stability_count, self.settings["horizon"])
+        self.carried |= {"sums": self._potential.sums, "spread": np.zeros(())}
+
+    def parameters(self) -> dict[str, Tensor]:
+        named = linear_layers(actor=[self.module.actor]) | self.module.link_weights()
+        if self.design.metadata.portable:
+            return named
+        steers = [state.steering for state in self._groups[0].states]
+        prices = np.mean([np.r_[one.prices[:-1], one.stability_prices, one.prices[-1]] for one in steers], axis=0)
+        return named | {"prices": torch.as_tensor(prices, dtype=torch.float32)}
+
+    def _rewards(self, runs: Runs, record: Record, done: int) -> Tensor:
+        """`done` counts these runs' earlier rollouts."""
+        costs = record.costs @ [1 / runs.unit, 1.0]
+        if runs.model.holding:
+            stable = slice(runs.model.delay_count, None)
+            unpaid = runs.states[0].queues["cost"][stable] - runs.model.queues["holding_cost"][stable] / runs.unit
+            keep = 1 - 1 / (5 + self.settings["recall"] * done)
+            costs = self._potential.errors(record.backlogs, costs + record.backlogs[1:] @ unpaid, keep)
+            spread = self.carried["spread"]
+            spread += (costs.std() + 1e-6 - spread) / min(done + 1, 20)
+            return torch.as_tensor(-costs / spread, dtype=torch.float32)
+        runs.mean_rewards += (costs.mean(axis=0) - runs.mean_rewards) / min(done + 1, 50)
+        return torch.as_tensor(runs.mean_rewards - costs, dtype=torch.float32)
+
+    def learn_once(self, generator: np.random.Generator) -> dict[str, float]:
+        done, turn = divmod(self.steps_done // rollout_steps(self.settings), len(self._groups))
+        runs, named = self._groups[turn], linear_layers(actor=[self.module.actor]) | self.module.link_weights()
+        link_agent.load(runs.states[0], self.design, {name: one.detach().numpy() for name, one in named.items()})
+        self.module.wire(runs.states[0])
+        record = runs.play()
+        after, rows, *decisions = map(torch.from_numpy, record[:5])
+        masks, choices, log_chances = (one[:-1] for one in decisions)
+        rollout = Rollout(masks, choices, log_chances, self._rewards(runs, record, done), after, rows, rows[..., 0, :0])
+        spans = np.array_split(range(len(after)), min(self.batch_count, len(after)))
+        order = [at for _ in range(self.settings["n_epochs"]) for at in generator.permutation(len(spans))]
+        batches = [(slice(spans[at][0], spans[at][-1] + 1),) for at in order]
+        figures = self.update(rollout, batches, acting=self.steps_done >= min(WAIT, self.design.metadata.steps / 4))
+        return figures | {"cost": float(record.costs[..., 0].mean())}
