@@ -1,8 +1,9 @@
 """Times mdpnet beside CartPole, alternating in one run, and prints medians with their range.
 
-Usage: python scripts/benchmark.py [steps] [links] [scoring] [suite] [solvers] [start-up] [first-run] [growth]
+Usage: python scripts/benchmark.py [PART ...]
 
-All parts run by default. first-run needs git, and the release's commit in this clone.
+The parts are steps, links, training, scoring, suite, solvers, start-up, first-run and growth.
+All run by default. first-run needs git, and the release's commit in this clone.
 """
 
 import io
@@ -21,7 +22,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from mdpnet_agents import Contender, evaluate, make_agent, optimum, run_suite
+from mdpnet_agents import Contender, evaluate, make_agent, optimum, rl, run_suite
 from mdpnet_agents.evaluation.compiled_run import Rollout
 from mdpnet_agents.ssp.solvers import policy_iteration
 from mdpnet_env import Network, multihop
@@ -161,6 +162,18 @@ def links():
     show("10 × mesh against mesh, memory of 256 sub-environments", [large / small], "×", "target at most 15")
 
 
+def training():
+    """Each run is timed by its own process's clock, with its checkpoint's scoring."""
+    for network, steps, target in (("criss-cross", 2**19, 30), ("mesh", 2**17, 10)):
+        rates = []
+        for _ in range(4):
+            with tempfile.TemporaryDirectory() as folder:
+                began = time.process_time()
+                rl.train("link-ppo", network, out=folder, steps=steps)
+                rates.append(steps / (time.process_time() - began) / 1000)
+        show(f"link-ppo on {network}: training steps a CPU second", rates[1:], "k", f"target {target}")
+
+
 class Policy:
     """A 2 × 64 network, which times its own calls."""
 
@@ -295,7 +308,7 @@ def growth():
 
 PARTS = {
     part.__name__.replace("_", "-"): part
-    for part in (steps, links, scoring, suite, solvers, start_up, first_run, growth)
+    for part in (steps, links, training, scoring, suite, solvers, start_up, first_run, growth)
 }
 
 

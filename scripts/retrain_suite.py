@@ -15,9 +15,11 @@ from pathlib import Path
 from mdpnet_agents import rl, run_suite
 from mdpnet_agents.policies import shipped
 from mdpnet_agents.policies.saved import METADATA, WEIGHTS
-from mdpnet_agents.suite import list_tasks
+from mdpnet_agents.suite import get_task, list_tasks
 
 PLACES = {
+    "link-ppo": [task.name for task in (*list_tasks(suite="holding"), *list_tasks()) if task.track != "unseen"]
+    + [shipped.ANY],
     "learned-index": [shipped.ANY],
     "ppo-lagrangian": [task.name for task in list_tasks(["classic", "tight", "memory"])],
     "recurrent-ppo": ["hidden"],
@@ -28,7 +30,9 @@ PLACES = {
 def train(root, name, place, seed):
     algorithm, settings = ("recurrent-ppo", {"memory": 0}) if name == "memoryless" else (name, {})
     began, task = time.process_time(), None if place == shipped.ANY else place
-    folder = rl.train(algorithm, task=task, out=root / place / name / f"seed-{seed}", seed=seed, settings=settings)
+    settings |= {"any_network": True} if name == "link-ppo" and not task else {}
+    steps, out = 10**7 if task and get_task(task).holding else None, root / place / name / f"seed-{seed}"
+    folder = rl.train(algorithm, task=task, out=out, steps=steps, seed=seed, settings=settings)
     print(f"{folder}: {time.process_time() - began:.0f} s of CPU", flush=True)
     if name == algorithm:
         (home := shipped.folder_of(place, name, seed)).mkdir(parents=True, exist_ok=True)
@@ -39,7 +43,10 @@ def train(root, name, place, seed):
 def main(root="runs/retrain", *names):
     names = names or PLACES
     runs = [
-        (Path(root), name, place, seed) for name in names for place in PLACES[name] for seed in shipped.TRAINING_SEEDS
+        (Path(root), name, place, seed)
+        for name in names
+        for place in PLACES[name]
+        for seed in shipped.training_seeds(place, name)
     ]
     with ProcessPoolExecutor() as pool:
         list(pool.map(train, *zip(*runs, strict=True)))

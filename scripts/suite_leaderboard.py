@@ -1,9 +1,14 @@
-"""Tunes the built-in agents for the suite, scores them, and rewrites the tables of docs/leaderboard.md.
+"""Tunes the built-in agents for the suites, scores them, and rewrites the tables and pictures of docs/leaderboard.md.
 
-Usage: python scripts/suite_leaderboard.py tune [AGENT ...]   sets each agent's trade-off on unreserved seeds
-       python scripts/suite_leaderboard.py score [FOLDER]     scores all, resuming in FOLDER (runs/leaderboard)
+Usage: python scripts/suite_leaderboard.py STEP [...]
+
+  tune [AGENT ...]           sets each agent's trade-off on unreserved seeds
+  score [FOLDER [AGENT ...]] scores the finished agents, resuming in FOLDER (runs/leaderboard)
+  learn [FOLDER]             trains and scores the learners at each budget, which takes hours
+  publish [FOLDER]           writes the page. A table's row stays as it is if FOLDER lacks its agent
 """
 
+import dataclasses
 import json
 import re
 import sys
@@ -14,16 +19,26 @@ import numpy as np
 from mdpnet_agents.policies.learners import LEARNERS
 from mdpnet_agents.registry.builtin import AGENTS
 from mdpnet_agents.reports import plotting
-from mdpnet_agents.suite import list_tasks, report, run_suite, task_jobs
-from mdpnet_agents.suite.results import score_cells, score_columns
+from mdpnet_agents.suite import curves, list_tasks, report, run_suite, task_jobs
+from mdpnet_agents.suite.results import SuiteResult, score_cells
 from mdpnet_agents.suite.scoring import charged
+from mdpnet_agents.suite.stored import read_agents
 from mdpnet_agents.tasks import TOLERANCE
-from mdpnet_agents.tasks.frozen import BASELINES
+from mdpnet_agents.tasks.frozen import BASELINES, SUITES
 from mdpnet_agents.tasks.runs import evaluation_of
 from mdpnet_agents.utils.tables import markdown
 
 PAGE = Path(__file__).parents[1] / "docs" / "leaderboard.md"
-HOLDING = ("backpressure", "c-mu", "tuned-backpressure", "reference")  # They ignore the limits.
+FOLDER = "runs/leaderboard"
+ONLY_HOLDING = ("backpressure", "c-mu", "tuned-backpressure", "reference")  # They ignore the limits.
+HOLDING = ("backpressure", "c-mu", "tuned-backpressure", "max-weight")
+LEARNING = [  # The suite, the row, its learner and tracks, and the training seeds at each budget.
+    ("drops", "link-ppo", "link-ppo:keep_limits=true", None, {1e5: 1, 1e6: 1, 3e6: 2}),
+    ("drops", "estimate-then-plan", "estimate-then-plan", "classic,tight,memory,scale", {1e5: 1}),
+    ("holding", "link-ppo", "link-ppo", None, {1e5: 1, 1e6: 1, 1e7: 2}),
+    ("holding", "estimate-then-plan", "estimate-then-plan", None, {1e5: 1}),
+    ("holding", "stock-ppo", None, "solved", {1e4: 1, 1e5: 1}),
+]
 TUNING_SHARE = 8  # A trial has one seed for this many scored ones, and four at least.
 
 
@@ -95,52 +110,120 @@ def tune_all(*names):
         store("settings", {name: {task: value for task, value in found.items() if value is not None}})
 
 
-def score(folder="runs/leaderboard"):
-    agents = {
-        name: lambda task, name=name: name if plays(name, task) else None for name in AGENTS if name not in HOLDING
-    }
-    agents |= {path.stem: path for path in sorted(PAGE.parent.glob("submissions/*.json"))}
-    publish(run_suite(agents, out=folder, progress=True), folder)
+def score(folder=FOLDER, *names):
+    drops = [name for name in AGENTS if name not in (*ONLY_HOLDING, "link-ppo")]
+    for suite, known in {"drops": drops, "holding": HOLDING}.items():
+        for name in (name for name in known if name in (names or known)):
+            agent = {name: lambda task, name=name: name if plays(name, task) else None}
+            run_suite(agent, suite=suite, out=Path(folder, suite, name), progress=True)
 
 
-def seed_cells(result):
+def stock_ppo(task, steps, seed):
+    from stable_baselines3 import PPO
+
+    return PPO("MlpPolicy", task.make_env(shaped=True), seed=seed).learn(steps)
+
+
+def learn(folder=FOLDER):
+    for suite, name, agent, tracks, budgets in LEARNING:
+        for steps, seeds in budgets.items():
+            terms = {"steps": int(steps), "training_seeds": seeds, "out": Path(folder, suite, f"{name}@{steps:.0f}")}
+            run_suite({name: agent or stock_ppo}, suite=suite, tracks=tracks, progress=True, **terms)
+
+
+def rows_in(folder, suite):
+    """Every stored row, scored afresh. A learner's rows are named after their folders."""
+    task_set, rows = SUITES[suite](), []
+    submitted = (
+        path
+        for path in PAGE.parent.glob("submissions/*.json")
+        if json.loads(path.read_bytes()).get("suite", "drops") == suite
+    )
+    for path in sorted([*Path(folder, suite).glob("*/results.json"), *submitted]):
+        name = path.parent.name.partition("@")[0] if path.name == "results.json" else None
+        for row in read_agents(path, task_set, list(task_set.tasks.values())):
+            rows.append(dataclasses.replace(row, name=name, learner=row.steps and name) if name else row)
+    return rows
+
+
+def table(old, cells, words):
+    """The cells as Markdown, with any row or column of the old table that they lack."""
+    lines = [[cell.strip() for cell in line.strip("|").split("|")] for line in old.strip().splitlines()]
+    rows = {}
+    for head, *body in (cells, lines[:1] + lines[2:] or cells):
+        for row in body:
+            rows[row[0]] = dict(zip(head, row, strict=True)) | rows.get(row[0], {})
+    head = list(dict.fromkeys([*cells[0], *(lines[0] if lines else [])]))
+    return markdown([head, *([row.get(name, "-") for name in head] for row in rows.values())], words=words)
+
+
+def tables_of(result):
+    """Each table's cells and columns of words, by its mark on the page."""
+
+    def cells(agents, columns, told=False):
+        head, *rows = score_cells(agents, columns)
+        for row, agent in zip(rows, agents, strict=True):
+            row[0] = f"`{agent.name}`, {agent.steps:,} steps" if agent.steps else f"`{agent.name}`"
+            row[1:1] = [agent.told] * told
+        return [[head[0], *["told"] * told, *head[1:]], *(row for row in rows if {*row[1:]} != {"-"})]
+
+    def scores(agents, names):
+        return {name: [(agent.tasks[name].score, None) for agent in agents] for name in names}
+
+    def means(agents):
+        columns = {"suite": [(agent.score, agent.ci95) for agent in agents]}
+        return columns | {
+            one: [(agent.tracks[one], agent.tracks_ci95[one]) for agent in agents] for one in agents[0].tracks
+        }
+
+    top, names = headline(result), [task.name for task in result.tasks]
+    rest = [agent for agent in result if agent not in top]
     learners = [agent for agent in result if agent.name in LEARNERS and LEARNERS[agent.name].priced]
-
-    def scores(agent, task):
-        return ", ".join(f"{score:.1f}" for score in agent.tasks[task.name].policy_scores) or "-"
-
-    rows = [[f"`{task.name}`", *(scores(agent, task) for agent in learners)] for task in result.tasks]
-    return [["task", *(f"`{agent.name}`" for agent in learners)], *rows]
-
-
-def publish(result, folder):
-    best = {}
-    for task in result.tasks:
-        leader = max(result, key=lambda agent, name=task.name: agent.tasks[name].score or 0)
-        best[task.name] = {"score": round(leader.tasks[task.name].score, 1), "agent": leader.name}
-    store("best", best)
-    report.write(result, Path(folder))
-
-    def named(cells):
-        return [cells[0], *([f"`{row[0]}`" if row[0] in AGENTS else row[0], *row[1:]] for row in cells[1:])]
-
-    columns = score_columns(result.agents, tracks=False)
-    cells = named(score_cells(result.agents, {name: [(one, None) for one, _ in columns[name]] for name in columns}))
-    halves = [[row[:12] for row in cells], [row[:1] + row[12:] for row in cells]]
-    parts = {
-        "tracks": markdown(named(result.track_cells()), words=1),
-        "tasks": "\n\n".join(markdown([row for row in half if {*row[1:]} != {"-"}], words=1) for half in halves),
-        "seeds": markdown(seed_cells(result), words=1),
-        "bounds": markdown(report.bound_cells(result), words=4),
+    seeds = [["task", *(f"`{agent.name}`" for agent in learners)]]
+    for name in names:
+        own = (", ".join(f"{one:.1f}" for one in agent.tasks[name].policy_scores) for agent in learners)
+        seeds.append([f"`{name}`", *(text or "-" for text in own)])
+    found = {
+        "top": (cells(top, means(top), told=True), 2),
+        "rest": (cells(rest, means(rest)), 1),
+        "tasks": (cells(result.agents, scores(result.agents, names[:11])), 1),
+        "seeds": (seeds, 1),
+        "bounds": (report.bound_cells(result), 3 if result.tasks[0].holding else 4),
     }
+    return found | ({"unseen": (cells(result.agents, scores(result.agents, names[11:])), 1)} if names[11:] else {})
+
+
+def headline(result):
+    """The agents that play the whole suite, by what they are told, and then the paper's controller."""
+    whole = sorted((agent for agent in result if agent.score is not None), key=lambda agent: agent.told, reverse=True)
+    return whole + [agent for agent in result if agent.name == "ssp"]
+
+
+def publish(folder=FOLDER):
     page = PAGE.read_text(encoding="utf-8")
-    for name, table in parts.items():
-        page = re.sub(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", f"\n{table}\n\n", page, count=1, flags=re.DOTALL)
+    for suite, lines in {
+        "drops": ("index", "backlog-weight"),
+        "holding": ("tuned-backpressure", "backpressure"),
+    }.items():
+        rows, tasks = rows_in(folder, suite), list_tasks(suite=suite)
+        largest = {row.name: row for row in sorted(rows, key=lambda row: row.steps or 0)}
+        result, best = SuiteResult.ranked(list(largest.values()), tasks), SUITES[suite]().best
+        for task in tasks if best else ():
+            leader = max(result, key=lambda agent, name=task.name: agent.tasks[name].score or 0)
+            if (found := round(leader.tasks[task.name].score, 1)) > best[task.name]["score"]:
+                store("best", {task.name: {"score": found, "agent": leader.name}})
+        for mark, (cells, words) in tables_of(result).items():
+            old = re.search(rf"(?<=<!-- {suite} {mark} -->\n).*?(?=<!-- end -->)", page, flags=re.DOTALL)
+            page = f"{page[: old.start()]}\n{table(old[0], cells, words)}\n\n{page[old.end() :]}"
+        learning = SuiteResult([row for row in rows if row.steps or row.name in lines], tasks)
+        figures = {"": report.draw(SuiteResult(headline(result), tasks)), "-curves": curves.draw(learning, tasks=False)}
+        for kind, figure in figures.items():
+            PAGE.with_name(f"leaderboard-{suite}{kind}.png").write_bytes(plotting.encode(figure, "png"))
     PAGE.write_text(page, encoding="utf-8")
-    PAGE.with_suffix(".png").write_bytes(plotting.encode(report.draw(result), "png"))
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or sys.argv[1] not in ("tune", "score"):
+    steps = {"tune": tune_all, "score": score, "learn": learn, "publish": publish}
+    if len(sys.argv) < 2 or sys.argv[1] not in steps:
         sys.exit(__doc__)
-    {"tune": tune_all, "score": score}[sys.argv[1]](*sys.argv[2:])
+    steps[sys.argv[1]](*sys.argv[2:])

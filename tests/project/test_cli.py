@@ -34,6 +34,7 @@ def test_the_default_table(mdpnet):
         "c-mu",
         "dynamic-programming",
         "learned-index",
+        "link-ppo",
         "recurrent-ppo",
         "reference",
         "tuned-backpressure",

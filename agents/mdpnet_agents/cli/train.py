@@ -17,6 +17,7 @@ QUICK_SLOTS = 100_000
 
 @app.command(
     epilog=options.examples(
+        "train link-ppo --task mesh --out runs/mesh",
         "train ppo-lagrangian --task paper-tight --out runs/paper-tight",
         "train maskable-ppo --out runs/mine",
         "train dqn --network delay --V 50 --steps 2e6 --seed 1 --set gamma=0.99,width=128 --out runs/dqn",
@@ -27,7 +28,8 @@ def train(
     algorithm: Annotated[
         str,
         typer.Argument(
-            metavar="ALGO", help="ppo-lagrangian, recurrent-ppo, learned-index, ppo, maskable-ppo, dqn or neural-ssp."
+            metavar="ALGO",
+            help="link-ppo, ppo-lagrangian, recurrent-ppo, learned-index, ppo, maskable-ppo, dqn or neural-ssp.",
         ),
     ],
     out: Annotated[str, typer.Option(metavar="DIR", help="A new folder, or that of the run to resume.")],

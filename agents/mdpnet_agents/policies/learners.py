@@ -152,7 +152,7 @@ class _LinkPPO(_Settings):
     ent_coef: _Weight = 0.01
     final_ent_coef: _Weight = 0.001
     vf_coef: _Weight = 0.5
-    horizon: Annotated[float, fields.real(2, 1e9)] = 3000.0
+    horizon: Annotated[float, fields.real(2, 1e5)] = 3000.0
     recall: _Rate = 0.15
 
 

@@ -115,6 +115,11 @@ class LinkAgent(NetworkAgent):
         own.learner.check_network(own.algorithm, self.dynamics)
         if not own.portable:
             saved.design.check_fit(self.dynamics)
+            if saved.design.config.dynamics.holding != self.dynamics.holding:
+                raise InputError(
+                    "Only one of this network and the policy's has holding costs on stability queues. Train link-ppo "
+                    "on this network."
+                )
         elif self.dynamics.holding or self.dynamics.listed:
             raise InputError(
                 "A policy with any_network=true plays only networks of the paper's kind, with no links and no holding "

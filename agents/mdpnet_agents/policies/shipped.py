@@ -1,6 +1,6 @@
 """The trained policies that come with the package. scripts/retrain.py makes them.
 
-One that was trained for a V is in `weights/PRESET/ALGORITHM`. One that was trained for a budget is in
+One that was trained for a V is in `weights/PRESET/ALGORITHM`. One that was trained for a task is in
 `weights/TASK/ALGORITHM/seed-N` for each training seed, where TASK is `any` if it plays any network.
 """
 

@@ -99,7 +99,7 @@ class _Agents(Mapping[str, AgentEntry]):
             return UNTRAINED[name]
         if (learner := LEARNERS[name]).portable:
             return AgentEntry(shipped.builder(name), learner.support, "stability_backlog", by_default=False)
-        return AgentEntry(shipped.builder(name), learner.support, trained=True)
+        return AgentEntry(shipped.builder(name), learner.support, trained=True, by_default=not learner.linked)
 
     def __iter__(self) -> Iterator[str]:
         return iter([*UNTRAINED, *LEARNERS])
@@ -121,7 +121,7 @@ OPTION_HELP = {
     "delayed": "freeze the Θ of the window's oldest slot, as in the paper's delayed-queue analysis",
     "live": "use the current Θ in the greedy step",
     "stability_backlog": "the mean ΣQ to aim for; by default 40 + 2N, and for index and learned-index 15N at least",
-    "training_seed": "which of the three shipped policies; for the PPO learners, stability_backlog picks the task",
+    "training_seed": "which of the shipped policies; for the PPO learners, stability_backlog picks the task",
     "learn": "estimate the distributions from observations instead of being told",
     "threshold": "admit up to this backlog; by default the backlog limit rounded up",
     "hops": "a bias towards the way out, for each hop that a link saves",

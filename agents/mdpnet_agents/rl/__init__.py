@@ -43,8 +43,8 @@ def train(
 
     Args:
         algorithm: `"ppo"`, `"maskable-ppo"`, `"dqn"` or `"neural-ssp"`, which learn drift-plus-penalty, or
-            `"ppo-lagrangian"`, `"recurrent-ppo"` or `"learned-index"`, which learn to keep a budget, or a name
-            from `register_learner`.
+            `"ppo-lagrangian"`, `"recurrent-ppo"` or `"learned-index"`, which learn to keep a budget,
+            `"link-ppo"`, which learns that or holding costs, or a name from `register_learner`.
         network: A preset's name, a network file's path, a dict of its keys or a `Network`.
         out: A new or empty folder, or the folder of the run to resume.
         task: The name of a task of the suite, in place of `network`. It gives the network and the budget.

@@ -10,6 +10,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from mdpnet_agents.controllers.base import Setting
+from mdpnet_agents.evaluation.metrics import Reference
 from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED, Evaluation
 from mdpnet_agents.policies.agent import agent_of
 from mdpnet_agents.policies.saved import Design, SavedPolicy
@@ -25,7 +26,11 @@ class Curves:
     """Scores each checkpoint on a run from empty, since short episodes from random backlogs would mislead."""
 
     def __init__(self, design: Design, folder: Path, first_step: int) -> None:
-        self._evaluation = Evaluation.checked(design.config.dynamics, design.metadata.V, SLOTS, [SEED])
+        model = design.config.dynamics
+        unsolved = (
+            Reference(None, np.zeros(len(model.cost_names)), None) if model.holding else None
+        )  # It takes minutes.
+        self._evaluation = Evaluation.checked(model, design.metadata.V, SLOTS, [SEED], reference=unsolved)
         self._path = folder / f"events.out.tfevents.{time.time():.6f}"
         # A run that was killed may have logged points past its last checkpoint. START makes TensorBoard drop them.
         restart = Event(step=first_step + 1, session_log=SessionLog(status=SessionLog.START))

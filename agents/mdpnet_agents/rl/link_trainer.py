@@ -7,6 +7,7 @@ costs, Φ is the least-squares `Potential`. Either way the neural critics need a
 
 import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from mdpnet_agents.evaluation.protocol import FIRST_RESERVED_SEED
@@ -56,7 +57,8 @@ class LinkTrainer(AfterstatePPO):
             states = [link_agent.fresh(firsts[one]._replace(sampling=True, **weights)) for one in models]
             self._groups.append(runs := Runs(models, states, self.settings["n_steps"], seed + at * count))
             self.carried |= {f"{at}/{name}": array for name, array in runs.carried.items()}
-        self._potential = Potential(model.layout.stability_count, self.settings["horizon"])
+        self._potential = Potential(model.layout.stability_count if model.holding else 1, self.settings["horizon"])
+        self._threads = ThreadpoolController().select(user_api="blas")
         self.carried |= {"sums": self._potential.sums, "spread": np.zeros(())}
 
     def parameters(self) -> dict[str, Tensor]:
@@ -74,7 +76,8 @@ class LinkTrainer(AfterstatePPO):
             stable = slice(runs.model.delay_count, None)
             unpaid = runs.states[0].queues["cost"][stable] - runs.model.queues["holding_cost"][stable] / runs.unit
             keep = 1 - 1 / (5 + self.settings["recall"] * done)
-            costs = self._potential.errors(record.backlogs, costs + record.backlogs[1:] @ unpaid, keep)
+            with self._threads.limit(limits=1):  # Results depend on their number.
+                costs = self._potential.errors(record.backlogs, costs + record.backlogs[1:] @ unpaid, keep)
             spread = self.carried["spread"]
             spread += (costs.std() + 1e-6 - spread) / min(done + 1, 20)
             return torch.as_tensor(-costs / spread, dtype=torch.float32)

@@ -45,6 +45,7 @@ def _view(learner: Learner, dynamics: NetworkDynamics, V: float, settings: Mappi
         return {"features": "queue", "feature_scale": 1.0, "actions": "multi"}
     if learner.linked:
         shown = {"features": "links", "feature_scale": 1.0, "actions": "multi"}
+        shown |= {"stability_backlog": None} if dynamics.holding else {}
         return shown | (
             {"features": "any-links", "stability_backlog": None, "embedding": 0} if settings["any_network"] else {}
         )

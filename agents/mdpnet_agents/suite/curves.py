@@ -12,9 +12,9 @@ from mdpnet_agents.reports import plotting
 from mdpnet_agents.suite.results import SuiteResult, label_of, score_columns
 
 
-def draw(result: SuiteResult) -> Figure:
-    """A panel for each score. A learner is a curve, and any other agent a level line."""
-    panels = score_columns(result.agents) or {"suite": [(None, None)] * len(result.agents)}
+def draw(result: SuiteResult, tasks: bool = True) -> Figure:
+    """A panel for each score, or without `tasks` for the means. A learner is a curve and any other a line."""
+    panels = score_columns(result.agents, tasks=tasks) or {"suite": [(None, None)] * len(result.agents)}
     columns = min(len(panels), 3)
     rows = -(-len(panels) // columns)
     figure, _ = plotting.new_figure(rows, columns, width=1.8 + 2.1 * columns, height=0.3 + 1.8 * rows, sharey=True)
