@@ -31,11 +31,11 @@ from mdpnet_agents.utils.tables import markdown
 PAGE = Path(__file__).parents[1] / "docs" / "leaderboard.md"
 FOLDER = "runs/leaderboard"
 ONLY_HOLDING = ("backpressure", "c-mu", "tuned-backpressure", "reference")  # They ignore the limits.
-HOLDING = ("backpressure", "c-mu", "tuned-backpressure", "max-weight")
+HOLDING = ("backpressure", "tuned-backpressure", "max-weight")
 LEARNING = [  # The suite, the row, its learner and tracks, and the training seeds at each budget.
-    ("drops", "link-ppo", "link-ppo:keep_limits=true", None, {1e5: 1, 1e6: 1, 3e6: 2}),
+    ("drops", "link-ppo", "link-ppo:keep_limits=true", None, {1e5: 1, 3e6: 1}),
     ("drops", "estimate-then-plan", "estimate-then-plan", "classic,tight,memory,scale", {1e5: 1}),
-    ("holding", "link-ppo", "link-ppo", None, {1e5: 1, 1e6: 1, 1e7: 2}),
+    ("holding", "link-ppo", "link-ppo", None, {1e5: 1, 1e7: 1}),
     ("holding", "estimate-then-plan", "estimate-then-plan", None, {1e5: 1}),
     ("holding", "stock-ppo", None, "solved", {1e4: 1, 1e5: 1}),
 ]

@@ -122,11 +122,8 @@ def test_least_squares_finds_the_value_of_one_queue():
         for moves in generator.choice([1, -1, 0], (128, 500, 1), p=[0.3, 0.5, 0.2]):
             path.append(np.maximum(path[-1] + moves, 0))
         backlogs = np.array(path)
-        errors = potential.errors(backlogs, backlogs[:-1, :, 0], 1.0)
-    before, after = backlogs[:-1, :, 0], backlogs[1:, :, 0]
-    for x in (0, 2, 5):
-        rise = errors[(before == x) & (after == x + 1)].mean() - errors[(before == x) & (after == x)].mean()
-        assert rise == pytest.approx((x + 1) / 0.2, rel=0.1)
+        potential.learn(backlogs, backlogs[:-1, :, 0], 1.0)
+    assert np.diff(potential(np.arange(6.0)[:, None])) == pytest.approx(np.arange(1, 6) / 0.2, rel=0.1)
 
 
 @pytest.mark.parametrize("gap", [1, 2, 9])

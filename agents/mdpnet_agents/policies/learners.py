@@ -147,7 +147,7 @@ class _LinkPPO(_Settings):
     batch_size: _Batch = 1024
     n_epochs: _Repeats = 1
     gae_lambda: _Share = 0.85
-    advantage_lambda: _Share = 0.4
+    advantage_lambda: _Share = 0.0
     clip_range: _Clip = 0.2
     ent_coef: _Weight = 0.01
     final_ent_coef: _Weight = 0.001

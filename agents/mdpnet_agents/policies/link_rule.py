@@ -30,7 +30,8 @@ DELAYED, HIDDEN, MEAN_ARRIVALS, MEAN_CHANNEL, PERSISTENCE, CHANNEL, RIVALS, ARRI
 FEATURES, TERMS = 20, 6
 OWN, ONWARD, BIAS, CROWDING, SERVED, ONE = range(FEATURES, FEATURES + TERMS)
 LUCKY = (ARRIVALS, RENEWAL)  # What the slot's event sets. So it does the next four, unless channels are hidden.
-LUCKY_IF_SEEN = (CHANNEL, RIVALS, SENDABLE, PEERS + SENDABLE)
+LUCKY_IF_SEEN = (CHANNEL, RIVALS)
+MIXED = (SENDABLE, PEERS + SENDABLE)  # Backlogs go into these too.
 
 QUEUE = np.dtype([(name, np.float64) for name in ("cost", "scale", "price", "worth", "unclaimed", "offered", "mean")])
 # A link's `pool` is its server's, or 0 where the servers are a number. `share` is 1 over the links in that pool.

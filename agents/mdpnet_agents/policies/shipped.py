@@ -31,7 +31,8 @@ def folder_of(place: str, algorithm: str, training_seed: int = 0) -> Path:
 
 
 def training_seeds(place: str, algorithm: str) -> list[int]:
-    """Those that are shipped for a place, or all three if it has no policy of its own."""
+    """Those that are shipped for a place or, if it has no policy of its own, for the first that has."""
+    place = place if place in _designs(algorithm) else next(iter(_designs(algorithm)), place)
     return [seed for seed in TRAINING_SEEDS if folder_of(place, algorithm, seed).exists()] or list(TRAINING_SEEDS)
 
 

@@ -20,7 +20,7 @@ from mdpnet_agents.utils.progress import Progress
 
 
 class Rollout(NamedTuple):
-    """Slots by runs. The last two have one slot more, for the state at the end."""
+    """Slots by runs. From `features` on they have one slot more, for the state at the end."""
 
     masks: Tensor
     choices: Tensor
@@ -29,6 +29,7 @@ class Rollout(NamedTuple):
     after: Tensor  # The next slot's features, with this slot's luck in place of theirs.
     features: Tensor
     states: Tensor  # Any GRU's, before each slot.
+    known: Tensor | float = 0.0  # A part of each slot's value that its critic need not learn.
 
 
 class AfterstatePPO(TorchTrainer):
@@ -49,7 +50,7 @@ class AfterstatePPO(TorchTrainer):
     def _targets(self, rollout: Rollout) -> tuple[Tensor, Tensor, Tensor]:
         """The advantages, and the targets of the two critics."""
         gamma, trace, module = self.settings["gamma"], self.settings["gae_lambda"], self.module
-        values = module.value(module.read(rollout.features, rollout.states[0])[0])
+        values = module.value(module.read(rollout.features, rollout.states[0])[0]) + rollout.known
         rewards, returns = rollout.rewards, values.clone()
         advantages = rewards + gamma * module.value_after(rollout.after, rollout.states[1:]) - values[:-1]
         # Both critics learn plain λ-returns. Each learning from the other would diverge.
@@ -57,7 +58,7 @@ class AfterstatePPO(TorchTrainer):
             returns[slot] = rewards[slot] + gamma * torch.lerp(values[slot + 1], returns[slot + 1], trace)
         for slot in reversed(range(len(rewards) - 1)):
             advantages[slot] += gamma * self.settings["advantage_lambda"] * advantages[slot + 1]
-        return advantages, returns[:-1], returns[1:]
+        return advantages, (returns - rollout.known)[:-1], returns[1:]
 
     def update(self, rollout: Rollout, batches: Iterable[tuple[Any, ...]], acting: bool = True) -> dict[str, float]:
         """Take a step on each batch, which is an index of slots and runs. Unless `acting`, only the critics learn."""

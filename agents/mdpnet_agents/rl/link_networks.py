@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mdpnet_agents.policies.link_rule import FEATURES, TERMS, LinkState
+from mdpnet_agents.policies.link_rule import ARRIVALS, FEATURES, LONG, SENDABLE, SHORT, TERMS, LinkState
 from mdpnet_agents.rl.actor_critic import FORBIDDEN, perceptron
 from mdpnet_env.network.slot import LISTED
+from mdpnet_env.utils.arrays import Ints
 
 FEW_LINKS = 5  # With up to this many, a step costs little, so the critics have twice the width and one more layer.
 VALUE_SCALE = 4.0  # Lets the critics learn faster than the actor.
@@ -21,19 +22,27 @@ class LinkNetworks(nn.Module):
     Args:
         links: The links with an embedding and gains of their own, or 1 if all share theirs.
         gain: Every term's, at first.
+        firsts: Each queue's first link, for critics that see the whole network at once in place of that sum. A packet's
+            cost to come depends on queues many hops away. The gains are then each link's alone, since shared ones
+            would soon leave nothing explored.
     """
 
-    def __init__(self, links: int, width: int, depth: int, embedding: int, gain: float) -> None:
+    def __init__(self, links: int, width: int, depth: int, embedding: int, gain: float, firsts: Ints | None) -> None:
         super().__init__()
-        body = [FEATURES + embedding, *[width] * depth]
+        body, self._whole = [FEATURES + embedding, *[width] * depth], None
         self.actor = perceptron([*body, 2], 0.01)
-        body = [body[0], *[2 * width] * (depth + 1)] if links <= FEW_LINKS else body
-        self.before, self.afterwards = perceptron([*body, 1], 0.01), perceptron([*body, 1], 0.01)
+        if firsts is not None:
+            places = np.arange(links * (FEATURES + TERMS)).reshape(links, -1)
+            backlogs = places[firsts][:, [SHORT, LONG]].ravel()
+            shown = np.r_[backlogs, places[firsts, ARRIVALS], places[:, SENDABLE]], backlogs
+            self._whole = [torch.as_tensor(one) for one in shown]
+            bodies = [[len(one), *[4 * width] * (depth + 1)] for one in shown]
+        else:
+            bodies = [[body[0], *[2 * width] * (depth + 1)] if links <= FEW_LINKS else body] * 2
+        self.before, self.afterwards = (perceptron([*one, 1], 0.01) for one in bodies)
         self.embeddings = nn.Parameter(0.1 * torch.randn(links, embedding))
-        self.shared, self.own = (
-            nn.Parameter(torch.full((TERMS,), math.log(gain))),
-            nn.Parameter(torch.zeros(links, TERMS)),
-        )
+        self.shared = nn.Parameter(torch.full((TERMS,), math.log(gain)), requires_grad=firsts is None)
+        self.own = nn.Parameter(torch.zeros(links, TERMS))
 
     def wire(self, state: LinkState) -> None:
         """Take the servers and queues of the network whose rollout comes next."""
@@ -60,11 +69,19 @@ class LinkNetworks(nn.Module):
     def read(self, rows: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         return rows, state
 
+    def _rate(self, critic: nn.Sequential, rows: Tensor) -> Tensor:
+        if self._whole is None:
+            return VALUE_SCALE * self._apply_to(critic, rows).sum(dim=(-1, -2))
+        values: Tensor = critic(
+            rows.reshape(-1, rows.shape[-2] * rows.shape[-1]).index_select(1, self._whole[critic is self.afterwards])
+        )
+        return values.view(rows.shape[:-2])
+
     def value(self, rows: Tensor) -> Tensor:
-        return VALUE_SCALE * self._apply_to(self.before, rows).sum(dim=(-1, -2))
+        return self._rate(self.before, rows)
 
     def value_after(self, rows: Tensor, states: Tensor) -> Tensor:
-        return VALUE_SCALE * self._apply_to(self.afterwards, rows).sum(dim=(-1, -2))
+        return self._rate(self.afterwards, rows)
 
     def judge(self, inputs: Tensor, rows: Tensor, masks: Tensor, choices: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's log-chance of its choice, and the mean entropy of the action."""

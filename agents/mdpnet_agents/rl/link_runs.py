@@ -8,7 +8,7 @@ import numpy as np
 from mdpnet_agents.controllers import steering
 from mdpnet_agents.controllers.base import act
 from mdpnet_agents.policies.link_agent import cost_unit
-from mdpnet_agents.policies.link_rule import LUCKY, LUCKY_IF_SEEN, LinkState
+from mdpnet_agents.policies.link_rule import LUCKY, LUCKY_IF_SEEN, MIXED, LinkState
 from mdpnet_env.compile.jit import inline, kernel
 from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import Outcome
@@ -29,6 +29,7 @@ class Record(NamedTuple):
     choices: Ints
     log_chances: Array
     backlogs: Floats  # Q
+    waiting: Floats  # Q + A
     costs: Floats  # y₀, and the constraints at their prices.
 
 
@@ -46,12 +47,17 @@ def _note(agent: LinkState, observation: Floats, record: Record, now: int, run: 
                 after[at] = before[at]
             for at in LUCKY_IF_SEEN:
                 after[at] = source[at] if agent.steering.rules.hidden else before[at]
+            for at in MIXED:  # The old ones would stand in for the new backlogs, and hide what the action did.
+                after[at] = source[at] * agent.steering.rules.hidden
     for at in range(len(agent.masks)):
         record.masks[now, run, at] = agent.masks[at]
     for at in range(len(agent.choices)):
         record.choices[now, run, at], record.log_chances[now, run, at] = agent.choices[at], agent.log_chances[at]
     for at in range(record.backlogs.shape[2]):
         record.backlogs[now, run, at] = observation[agent.steering.rules.layout.stability + at]
+        record.waiting[now, run, at] = slot.waiting(
+            agent.steering.rules, observation, agent.steering.rules.delay_count + at
+        )
 
 
 @kernel
@@ -104,7 +110,13 @@ class Runs:
         latents = np.array([model.new_latent() for model in models])
         self.mean_rewards = np.zeros(count)
         self.carried = {"seen": self._observations, "actions": actions, "latents": latents, "means": self.mean_rewards}
-        shapes = first.rows, first.masks, first.choices, first.log_chances.astype(np.float32), first.steering.weights
+        shapes = (
+            first.rows,
+            first.masks,
+            first.choices,
+            first.log_chances.astype(np.float32),
+            *[first.steering.weights] * 2,
+        )
         arrays = (np.zeros((slots + 1, count, *one.shape), one.dtype) for one in shapes)
         after = np.zeros((slots, count, *first.rows.shape), np.float32)
         self._record, self._calls = Record._make([after, *arrays, np.zeros((slots, count, 2))]), []

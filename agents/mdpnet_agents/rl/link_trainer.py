@@ -21,6 +21,7 @@ from mdpnet_agents.rl.run_plan import rollout_steps
 from mdpnet_agents.rl.trainer import linear_layers, stream_seed
 from mdpnet_env import random_network
 from mdpnet_env.network.loader import NetworkDynamics
+from mdpnet_env.utils.arrays import Floats
 
 # With any_network, rollouts take these in turn: the stability queues, of which there are half as many as delay queues,
 # and whether channels are hidden. Each run has a random network of its own.
@@ -37,7 +38,10 @@ class LinkTrainer(AfterstatePPO):
         own, model = design.metadata, design.config.dynamics
         assert isinstance(model, NetworkDynamics) and own.width and own.depth
         links, gain = design.shapes()["gains"][0], HOLDING_GAIN if model.holding else PRICED_GAIN
-        super().__init__(design, lambda: LinkNetworks(links, own.width, own.depth, own.embedding, gain), fused=True)
+        whole = np.unique(model.rules.links["queue"], return_index=True)[1] if model.holding else None
+        super().__init__(
+            design, lambda: LinkNetworks(links, own.width, own.depth, own.embedding, gain, whole), fused=True
+        )
         count, seed = self.settings["envs"], stream_seed(own.seed, 0)
         if own.portable:
             seeds = np.random.default_rng(seed).integers(FIRST_RESERVED_SEED, size=(len(DRAWN), count)).tolist()
@@ -69,20 +73,21 @@ class LinkTrainer(AfterstatePPO):
         prices = np.mean([np.r_[one.prices[:-1], one.stability_prices, one.prices[-1]] for one in steers], axis=0)
         return named | {"prices": torch.as_tensor(prices, dtype=torch.float32)}
 
-    def _rewards(self, runs: Runs, record: Record, done: int) -> Tensor:
-        """`done` counts these runs' earlier rollouts."""
+    def _rewards(self, runs: Runs, record: Record, done: int) -> tuple[Floats, Floats]:
+        """The rewards, and what each slot's arrivals are known to take off them. `done` counts earlier rollouts."""
         costs = record.costs @ [1 / runs.unit, 1.0]
-        if runs.model.holding:
-            stable = slice(runs.model.delay_count, None)
-            unpaid = runs.states[0].queues["cost"][stable] - runs.model.queues["holding_cost"][stable] / runs.unit
-            keep = 1 - 1 / (5 + self.settings["recall"] * done)
-            with self._threads.limit(limits=1):  # Results depend on their number.
-                costs = self._potential.errors(record.backlogs, costs + record.backlogs[1:] @ unpaid, keep)
-            spread = self.carried["spread"]
-            spread += (costs.std() + 1e-6 - spread) / min(done + 1, 20)
-            return torch.as_tensor(-costs / spread, dtype=torch.float32)
-        runs.mean_rewards += (costs.mean(axis=0) - runs.mean_rewards) / min(done + 1, 50)
-        return torch.as_tensor(runs.mean_rewards - costs, dtype=torch.float32)
+        if not runs.model.holding:
+            runs.mean_rewards += (costs.mean(axis=0) - runs.mean_rewards) / min(done + 1, 50)
+            return runs.mean_rewards - costs, np.zeros(record.backlogs.shape[:2])
+        stable, potential, spread = slice(runs.model.delay_count, None), self._potential, self.carried["spread"]
+        unpaid = runs.states[0].queues["cost"][stable] - runs.model.queues["holding_cost"][stable] / runs.unit
+        costs += record.backlogs[1:] @ unpaid
+        with self._threads.limit(limits=1):  # Results depend on their number.
+            potential.learn(record.backlogs, costs, keep=1 - 1 / (5 + self.settings["recall"] * done))
+            owed, arrived = potential(record.backlogs), potential(record.waiting)
+        costs += potential.gamma * owed[1:] - owed[:-1]
+        spread += (costs.std() + 1e-6 - spread) / min(done + 1, 20)
+        return -costs / spread, (owed - arrived) / spread
 
     def learn_once(self, generator: np.random.Generator) -> dict[str, float]:
         done, turn = divmod(self.steps_done // rollout_steps(self.settings), len(self._groups))
@@ -92,7 +97,8 @@ class LinkTrainer(AfterstatePPO):
         record = runs.play()
         after, rows, *decisions = map(torch.from_numpy, record[:5])
         masks, choices, log_chances = (one[:-1] for one in decisions)
-        rollout = Rollout(masks, choices, log_chances, self._rewards(runs, record, done), after, rows, rows[..., 0, :0])
+        rewards, known = (torch.as_tensor(one, dtype=torch.float32) for one in self._rewards(runs, record, done))
+        rollout = Rollout(masks, choices, log_chances, rewards, after, rows, rows[..., 0, :0], known)
         spans = np.array_split(range(len(after)), min(self.batch_count, len(after)))
         order = [at for _ in range(self.settings["n_epochs"]) for at in generator.permutation(len(spans))]
         batches = [(slice(spans[at][0], spans[at][-1] + 1),) for at in order]

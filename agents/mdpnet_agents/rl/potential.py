@@ -17,9 +17,10 @@ class Potential:
     """A linear function of the products of backlogs, and of a few powers of each."""
 
     def __init__(self, queues: int, horizon: float) -> None:
-        self._gamma = 1 - 1 / horizon
+        self.gamma = 1 - 1 / horizon
         self._pairs = np.triu_indices(queues) if queues <= MOST_PAIRED else np.diag_indices(queues)
         size = self._features(np.zeros(queues)).size
+        self._weights = np.zeros(size)
         self.sums = np.zeros((size, size + 1))  # The equations' matrix, and their right side.
 
     def _own(self, backlogs: Floats) -> Floats:
@@ -31,17 +32,18 @@ class Potential:
         products = backlogs[..., self._pairs[0]] * backlogs[..., self._pairs[1]] / SCALE**2
         return np.concatenate([products, self._own(backlogs)], axis=-1)
 
-    def errors(self, backlogs: Floats, costs: Floats, keep: float) -> Floats:
-        """Take in a rollout, with this weight on the earlier ones. Return each slot's cost plus its change in value."""
+    def learn(self, backlogs: Floats, costs: Floats, keep: float) -> None:
+        """Take in a rollout, with this weight on the earlier ones."""
         stride = int(np.gcd(STRIDE, len(costs)))
         features = self._features(backlogs[::stride])
         paid = costs.reshape(-1, stride, costs.shape[1]).sum(axis=1)
-        sides = np.concatenate([features[:-1] - self._gamma**stride * features[1:], paid[..., None]], axis=-1)
+        sides = np.concatenate([features[:-1] - self.gamma**stride * features[1:], paid[..., None]], axis=-1)
         self.sums *= keep
         self.sums += features[:-1].reshape(paid.size, -1).T @ sides.reshape(paid.size, -1)
         matrix = self.sums[:, :-1]
-        weights = np.linalg.solve(matrix + np.diag(RIDGE * np.abs(matrix.diagonal()) + 1e-3), self.sums[:, -1])
+        self._weights = np.linalg.solve(matrix + np.diag(RIDGE * np.abs(matrix.diagonal()) + 1e-3), self.sums[:, -1])
+
+    def __call__(self, backlogs: Floats) -> Floats:
         form = np.zeros((backlogs.shape[-1],) * 2)
-        form[self._pairs], rest = np.split(weights, [len(self._pairs[0])])
-        values = ((backlogs @ form) * backlogs).sum(axis=-1) / SCALE**2 + self._own(backlogs) @ rest
-        return np.asarray(costs + self._gamma * values[1:] - values[:-1])
+        form[self._pairs], rest = np.split(self._weights, [len(self._pairs[0])])
+        return np.asarray(((backlogs @ form) * backlogs).sum(axis=-1) / SCALE**2 + self._own(backlogs) @ rest)
