@@ -31,11 +31,10 @@ from mdpnet_agents.utils.tables import markdown
 PAGE = Path(__file__).parents[1] / "docs" / "leaderboard.md"
 FOLDER = "runs/leaderboard"
 ONLY_HOLDING = ("backpressure", "c-mu", "tuned-backpressure", "reference")  # They ignore the limits.
-HOLDING = ("backpressure", "tuned-backpressure", "max-weight")
+HOLDING = ("backpressure", "tuned-backpressure")
 LEARNING = [  # The suite, the row, its learner and tracks, and the training seeds at each budget.
-    ("drops", "link-ppo", "link-ppo:keep_limits=true", None, {1e5: 1, 3e6: 1}),
-    ("drops", "estimate-then-plan", "estimate-then-plan", "classic,tight,memory,scale", {1e5: 1}),
-    ("holding", "link-ppo", "link-ppo", None, {1e5: 1, 1e7: 1}),
+    ("drops", "link-ppo", "link-ppo:keep_limits=true", None, {3e6: 1}),
+    ("holding", "link-ppo", "link-ppo", None, {1e7: 1}),
     ("holding", "estimate-then-plan", "estimate-then-plan", None, {1e5: 1}),
     ("holding", "stock-ppo", None, "solved", {1e4: 1, 1e5: 1}),
 ]
@@ -216,7 +215,9 @@ def publish(folder=FOLDER):
             old = re.search(rf"(?<=<!-- {suite} {mark} -->\n).*?(?=<!-- end -->)", page, flags=re.DOTALL)
             page = f"{page[: old.start()]}\n{table(old[0], cells, words)}\n\n{page[old.end() :]}"
         learning = SuiteResult([row for row in rows if row.steps or row.name in lines], tasks)
-        figures = {"": report.draw(SuiteResult(headline(result), tasks)), "-curves": curves.draw(learning, tasks=False)}
+        figures = {"": report.draw(SuiteResult(headline(result), tasks))}
+        if len({row.steps for row in rows if row.steps}) > 1:
+            figures["-curves"] = curves.draw(learning, tasks=False)
         for kind, figure in figures.items():
             PAGE.with_name(f"leaderboard-{suite}{kind}.png").write_bytes(plotting.encode(figure, "png"))
     PAGE.write_text(page, encoding="utf-8")

@@ -59,8 +59,9 @@ def test_shipped_policies_record_the_default_settings_and_seed_0(preset, name):
 @pytest.mark.parametrize("folder", sorted(HOME.glob("*/*/seed-*")), ids=lambda path: "-".join(path.parts[-3:]))
 def test_the_suites_shipped_policies_record_their_task_their_seed_and_the_default_settings(folder):
     place, name, seed = folder.parts[-3:]
-    network, settings = ("paper", None) if place == "any" else on_task(name, place, "paper", None)
-    found, default = read_metadata(folder), plan(name, network, 100, None, int(seed.removeprefix("seed-")), settings)
+    network, settings = on_task(name, "unseen-0" if place == "any" else place, "paper", None)
+    steps = 10**7 if place != "any" and get_task(place).holding else None
+    found, default = read_metadata(folder), plan(name, network, 100, steps, int(seed.removeprefix("seed-")), settings)
     assert found == default.model_copy(update={"steps_done": default.steps, "versions": found.versions})
 
 
@@ -91,7 +92,7 @@ def test_only_a_learned_index_folder_takes_a_budget_and_the_suite_gives_it_the_t
     assert policies_for("learned-index", get_task("city"))[2] == "learned-index:stability_backlog=480,training_seed=2"
     with pytest.raises(InputError, match="Did you mean 'anchored'"):
         evaluate("anchord:stability_backlog=9", **terms)
-    with pytest.raises(InputError, match="Only a learned-index"):
+    with pytest.raises(InputError, match="Only a policy for any network"):
         evaluate(f"{folder}:stability_backlog=9", **terms)
 
 

@@ -50,8 +50,8 @@ def test_a_packet_that_comes_back_counts_as_a_failure():
 
 
 def test_no_hidden_channel_is_given_up_on():
-    found, truth = fitted("city")
-    assert np.abs(found.means - truth.means).max() < 0.1
+    found = dynamics_of(estimate(LearnerTask(get_task("city"), Meter(30_000)), 30_000, 0))
+    assert np.abs(found.means - dynamics_of("city").means).max() < 0.1
 
 
 def test_in_continuous_time_it_finds_the_rates_of_a_step():

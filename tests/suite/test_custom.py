@@ -153,7 +153,7 @@ def test_custom_tasks_stay_apart_from_the_suites(mdpnet):
         run_suite("out", tasks=own)
     assert "needs a budget" in mdpnet("suite --network link.json", 2)
     assert "Leave out" in mdpnet("suite --network link.json --budget 4 --tracks tight", 2)
-    assert "needs a budget" in mdpnet("suite --tasks link.json", 2)
+    assert "see --network and --budget" in mdpnet("suite --tasks link.json", 2)
 
 
 def test_a_terminal_sees_a_word_while_the_command_loads(capsys, monkeypatch):

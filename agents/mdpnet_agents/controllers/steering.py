@@ -76,7 +76,7 @@ def least_delay(dynamics: NetworkDynamics, queue: int) -> float:
 
 
 def _limit_constraint(dynamics: NetworkDynamics, limit: Array, told: bool) -> tuple[float, ...]:
-    queue, backlog, delay = limit["queue"], limit["backlog"], limit["delay"]
+    queue, backlog, delay = int(limit["queue"]), float(limit["backlog"]), float(limit["delay"])
     size = max(backlog + delay * (dynamics.means[0, queue] if told else 1.0), LEAST_SIZE)
     debt, shut_above = LIMIT_DEBT, np.inf
     if delay == 0 and backlog < TIGHT_LIMIT:

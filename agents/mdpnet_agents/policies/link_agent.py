@@ -87,7 +87,7 @@ def blank_state(model: NetworkDynamics, design: Design, budget: float | None, pr
         logits=np.zeros((len(links), 2)),
         scores=np.zeros(widths.max()),
         widths=widths,
-        masks=np.zeros(widths @ [len(part) for part in sizes], dtype=np.bool_),
+        masks=np.zeros(int(widths @ [len(part) for part in sizes]), dtype=np.bool_),
         choices=np.zeros_like(layout.action_sizes),
         log_chances=np.zeros(len(layout.action_sizes)),
         key=np.zeros(1, dtype=np.int64),

@@ -193,7 +193,7 @@ def _choose(agent: LinkState, component: int, first: int, count: int) -> int:
 def _able(agent: LinkState, link: int) -> bool:
     """A hidden channel may be picked just to see it."""
     rules = agent.steering.rules
-    return rules.hidden | (min(agent.channels[link], agent.queues[rules.links[link]["queue"]]["unclaimed"]) > 0)
+    return rules.hidden | bool(min(agent.channels[link], agent.queues[rules.links[link]["queue"]]["unclaimed"]) > 0)
 
 
 @routine

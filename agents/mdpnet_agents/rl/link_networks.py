@@ -64,7 +64,7 @@ class LinkNetworks(nn.Module):
         units = (rows.flatten(0, -3) @ nn.functional.pad(first.weight[:, :FEATURES], (0, TERMS)).T).add_(own)
         for layer in others:
             units = (units.relu_() @ layer.weight.T).add_(layer.bias)
-        return units.unflatten(0, rows.shape[:-2])
+        return units.view(*rows.shape[:-1], -1)
 
     def read(self, rows: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         return rows, state
@@ -87,12 +87,12 @@ class LinkNetworks(nn.Module):
         """Each component's log-chance of its choice, and the mean entropy of the action."""
         # The samples go on the last axis, along which all that follows runs many times faster.
         logits = self._apply_to(self.actor, rows).flatten(0, 1).permute(2, 1, 0)
-        gains = self.link_weights()["gains"].T.unflatten(0, (2, -1))[..., None]
+        gains = torch.unflatten(self.link_weights()["gains"].T, 0, (2, -1))[..., None]
         used = 1 + (len(self._admitting) > 0)
-        terms = rows.flatten(0, 1).permute(2, 1, 0)[FEATURES:].unflatten(0, (2, -1))[:used].contiguous()
+        terms = torch.unflatten(rows.flatten(0, 1).permute(2, 1, 0)[FEATURES:], 0, (2, -1))[:used].contiguous()
         logits = (terms * gains[:used]).sum(dim=1) + logits[:used]
         scores = [nn.functional.pad(logits[0], (0, 0, 1, 0)).index_select(0, self._entries.ravel())]
-        scores[0] = scores[0].unflatten(0, self._entries.shape)
+        scores[0] = scores[0].view(*self._entries.shape, -1)
         if len(self._admitting):
             counts = torch.arange(self._widths[1])[:, None]
             scores.append(counts * (logits[1].index_select(0, self._admitting)[:, None] - (counts - 1)))
@@ -103,8 +103,8 @@ class LinkNetworks(nn.Module):
         )
         chosen, entropy = [], torch.zeros(())
         for one, bars, taken in zip(scores, *parts, strict=False):
-            logs = (one + bars.unflatten(0, (len(taken), -1))).log_softmax(dim=1)
+            logs = (one + bars.view(len(taken), -1, bars.shape[1])).log_softmax(dim=1)
             chosen.append(logs.gather(1, taken[:, None])[:, 0])
             likely = logs.clamp(min=-30)  # Or exp would be slow.
             entropy = entropy - (likely.exp() * likely).sum() / taken.shape[1]
-        return torch.cat(chosen).T.unflatten(0, rows.shape[:2]), entropy
+        return torch.unflatten(torch.cat(chosen).T, 0, rows.shape[:2]), entropy

@@ -5,6 +5,8 @@ Under a budget, x and Φ come from prices that each run moves for itself and tha
 costs, Φ is the least-squares `Potential`. Either way the neural critics need a horizon of only some tens of slots.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
@@ -45,7 +47,9 @@ class LinkTrainer(AfterstatePPO):
         count, seed = self.settings["envs"], stream_seed(own.seed, 0)
         if own.portable:
             seeds = np.random.default_rng(seed).integers(FIRST_RESERVED_SEED, size=(len(DRAWN), count)).tolist()
-            sizes = [{"delay_queues": 2 * size, "stability_queues": size, "hidden": hidden} for size, hidden in DRAWN]
+            sizes: list[Any] = [
+                {"delay_queues": 2 * size, "stability_queues": size, "hidden": hidden} for size, hidden in DRAWN
+            ]
             groups = [
                 [NetworkDynamics(random_network(one, **size)) for one in row]
                 for size, row in zip(sizes, seeds, strict=True)

@@ -20,7 +20,7 @@ class Potential:
         self.gamma = 1 - 1 / horizon
         self._pairs = np.triu_indices(queues) if queues <= MOST_PAIRED else np.diag_indices(queues)
         size = self._features(np.zeros(queues)).size
-        self._weights = np.zeros(size)
+        self._weights: Floats = np.zeros(size)
         self.sums = np.zeros((size, size + 1))  # The equations' matrix, and their right side.
 
     def _own(self, backlogs: Floats) -> Floats:
