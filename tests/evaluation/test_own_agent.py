@@ -354,7 +354,7 @@ class Converting(torch.nn.Linear):
 
 @pytest.mark.parametrize("module", [torch.nn.Linear(14, 10), Converting(14, 10), Tianshou()])
 def test_a_module_is_told_what_to_pass_and_that_works(module):
-    with pytest.raises(InputError, match="(Pass|or) a function") as caught:
+    with pytest.raises(InputError, match=r"(Pass|or) a function") as caught:
         evaluate(module, **TERMS)
     advised = eval(re.search("lambda .*", str(caught.value))[0], {"module": module, "policy": module, "torch": torch})
     assert evaluate(advised, **TERMS).verdict == "too-short"

@@ -6,7 +6,7 @@ the equations outright gives the whole horizon at once, and leaves the neural cr
 
 import numpy as np
 
-from mdpnet_env.utils.arrays import Floats
+from mdpnet_env.utils.arrays import Array, Floats
 
 STRIDE = 8  # Slots that one equation spans. Backlogs move slowly, so little is lost.
 MOST_PAIRED = 32  # With more queues, the features have only the squares, and the products with the total.
@@ -20,7 +20,7 @@ class Potential:
         self.gamma = 1 - 1 / horizon
         self._pairs = np.triu_indices(queues) if queues <= MOST_PAIRED else np.diag_indices(queues)
         size = self._features(np.zeros(queues)).size
-        self._weights: Floats = np.zeros(size)
+        self._weights: Array = np.zeros(size)
         self.sums = np.zeros((size, size + 1))  # The equations' matrix, and their right side.
 
     def _own(self, backlogs: Floats) -> Floats:
