@@ -172,7 +172,7 @@ def tables_of(result):
     def means(agents):
         columns = {"suite": [(agent.score, agent.ci95) for agent in agents]}
         return columns | {
-            one: [(agent.tracks[one], agent.tracks_ci95[one]) for agent in agents] for one in agents[0].tracks
+            one: [(agent.tracks[one], agent.tracks_ci95[one]) for agent in agents] for one in top[0].tracks
         }
 
     top, names = headline(result), [task.name for task in result.tasks]
