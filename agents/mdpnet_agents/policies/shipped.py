@@ -56,22 +56,24 @@ def is_trained_for(algorithm: str, problem: Problem, V: float) -> bool:
 
 
 def place_for(algorithm: str, problem: Problem, V: float, budget: float | None = None) -> str:
-    """Find the shipped policy that was trained on this network or, failing that, on one with its spaces."""
+    """Find the shipped policy that was trained on this network or, failing that, on any or on one with its spaces."""
     designs, learner = _designs(algorithm), LEARNERS[algorithm]
     if not designs:
         raise InputError(f"No policy of {algorithm} is shipped. Train one, and name its folder.")
     if learner.portable:
         return ANY
-    fitting = {place: one for place, one in designs.items() if one.config.dynamics.spaces == problem.dynamics.spaces}
+    truth = problem.dynamics
     fitting = {
         place: one
-        for place, one in fitting.items()
-        if place != ANY and one.config.dynamics.holding == problem.dynamics.holding
+        for place, one in designs.items()
+        if place != ANY and (one.config.dynamics.spaces, one.config.dynamics.holding) == (truth.spaces, truth.holding)
     }
     matching = [place for place, one in fitting.items() if budget in (None, one.metadata.stability_backlog)]
-    matching = [place for place in matching if fingerprint(designs[place].network) == problem.fingerprint] or (
-        [ANY] if learner.linked and not (problem.dynamics.holding or problem.dynamics.listed) else matching
-    )
+    for place in matching:
+        if fingerprint(designs[place].network) == problem.fingerprint:
+            return place
+    if learner.linked and not (truth.holding or truth.listed):
+        return ANY
     if matching:
         return matching[0]
     learner.check_network(algorithm, problem.dynamics)  # Or training one would fail too.

@@ -69,8 +69,11 @@ class LinkTrainer(AfterstatePPO):
         self._threads = ThreadpoolController().select(user_api="blas")
         self.carried |= {"sums": self._potential.sums, "spread": np.zeros(())}
 
+    def _actor(self) -> dict[str, Tensor]:
+        return linear_layers(actor=[self.module.actor]) | self.module.link_weights()
+
     def parameters(self) -> dict[str, Tensor]:
-        named = linear_layers(actor=[self.module.actor]) | self.module.link_weights()
+        named = self._actor()
         if self.design.metadata.portable:
             return named
         steers = [state.steering for state in self._groups[0].states]
@@ -95,7 +98,7 @@ class LinkTrainer(AfterstatePPO):
 
     def learn_once(self, generator: np.random.Generator) -> dict[str, float]:
         done, turn = divmod(self.steps_done // rollout_steps(self.settings), len(self._groups))
-        runs, named = self._groups[turn], linear_layers(actor=[self.module.actor]) | self.module.link_weights()
+        runs, named = self._groups[turn], self._actor()
         link_agent.load(runs.states[0], self.design, {name: one.detach().numpy() for name, one in named.items()})
         self.module.wire(runs.states[0])
         record = runs.play()
