@@ -40,7 +40,7 @@ def environment_id(preset: str) -> str:
     return f"mdpnet/{preset.title().replace('-', '')}-v0"
 
 
-_MULTI = ("cell", "city", *LINKED_PRESETS)
+_MULTI = ("cell", "city", "battery", *LINKED_PRESETS)
 
 
 def _register(name: str, entry_points: tuple[str, str], network: str, slots: int | None, **arguments: str) -> None:

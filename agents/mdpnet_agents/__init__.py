@@ -13,6 +13,7 @@ _HOMES = {
     "lower_bound": "solvers.bounds.best",
     "make_agent": "registry.builtin",
     "optimum": "solvers.duals",
+    "plot_delays": "reports.delays",
     "record": "evaluation.recording",
     "register_agent": "registry.registered",
     "register_learner": "registry.registered",
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from mdpnet_agents.registry.contender import Contender as Contender
     from mdpnet_agents.registry.registered import register_agent as register_agent
     from mdpnet_agents.registry.registered import register_learner as register_learner
+    from mdpnet_agents.reports.delays import plot_delays as plot_delays
     from mdpnet_agents.solvers.bounds.best import lower_bound as lower_bound
     from mdpnet_agents.solvers.duals import InfeasibleError as InfeasibleError
     from mdpnet_agents.solvers.duals import optimum as optimum

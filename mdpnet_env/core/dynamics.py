@@ -1,6 +1,6 @@
 """The interface through which environments and compiled runs play a network or a general MDP.
 
-A run's state is its observation `[event, renewal flag, z, X, Q]`, its random key, its slot number and a *latent*
+A run's state is its observation `[event, renewal flag, z, X, Q, ages]`, its random key, its slot number and a *latent*
 array of what the observation does not show, such as the states of Markov chains. Each kind of problem
 supplies a `Dynamics` for Python code, and for compiled code a NamedTuple of *rules* that has a `layout` field
 and implements the operations below. docs/notation.md defines the symbols.
@@ -23,7 +23,7 @@ THETA_BOUND = float(2**53)
 
 
 class Layout(NamedTuple):
-    """The positions in an observation `[event, renewal flag, z, X, Q]`.
+    """The positions in an observation `[event, renewal flag, z, X, Q, ages]`.
 
     Compiled code reads the fields. Python code reads the properties, which name the parts and count them.
     """
@@ -31,6 +31,7 @@ class Layout(NamedTuple):
     renewal: int  # The flag's index.
     theta: int  # Where Θ = (X, Q) begins.
     stability: int  # Where Q begins.
+    ages: int  # Where Θ ends, and the counts by age of the queues with a deadline begin.
     size: int
     action_sizes: Ints  # (components,): the MultiDiscrete action space.
 
@@ -52,12 +53,12 @@ class Layout(NamedTuple):
     @property
     def stability_backlog(self) -> slice:
         """Q."""
-        return slice(self.stability, self.size)
+        return slice(self.stability, self.ages)
 
     @property
     def queues(self) -> slice:
         """Θ = (X, Q), which has an entry for each cost."""
-        return slice(self.theta, self.size)
+        return slice(self.theta, self.ages)
 
     @property
     def event_size(self) -> int:
@@ -71,7 +72,7 @@ class Layout(NamedTuple):
     @property
     def stability_count(self) -> int:
         """N."""
-        return self.size - self.stability
+        return self.ages - self.stability
 
 
 # The rows of `Outcome.flows`. The first three are by queue, and the column after the last queue's is the way out. The
@@ -114,7 +115,7 @@ def reveal(rules: Any, action: Ints, latent: Ints, observation: Floats) -> None:
 
 
 def carry_out(rules: Any, key: int, slot: int, observation: Floats, action: Ints, outcome: Outcome) -> float:
-    """Apply a repaired action: move z, fill the outcome and return y₀. Θ and the event stay as they are."""
+    """Apply a repaired action: move z and the ages, fill the outcome and return y₀. Θ and the event stay."""
     raise NotImplementedError
 
 
@@ -147,7 +148,7 @@ def update_queues(layout: Layout, observation: Floats, costs: Floats, virtual_we
     """Θ′ = max(Θ + costs, 0). Returns the drift of ℒ = ½(w‖X‖² + ‖Q‖²)."""
     drift = 0.0
     theta = observation[layout.theta :]
-    for at in range(layout.size - layout.theta):
+    for at in range(layout.ages - layout.theta):
         before = theta[at]
         after = max(before + costs[at], 0.0)
         theta[at] = after

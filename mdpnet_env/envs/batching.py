@@ -137,7 +137,8 @@ def _step_any(rules: Any, options: Options, batch: Batch, first: int, stop: int,
 
 @functools.cache
 def _unrolled(shape: tuple[int, ...], action_sizes: tuple[int, ...], fixed: tuple[int, bool, bool]) -> Kernel[..., int]:
-    renewal, theta, stability, size, delayed, queues, servers, hidden, kind, special, later, conflicts, width = shape
+    renewal, theta, stability, ages, size, delayed, queues, servers, hidden, kind = shape[:10]
+    special, later, conflicts, width = shape[10:]
     reward, multi, conserving = fixed
     sizes, Known = np.array(action_sizes, dtype=np.int64), LinkRules if kind >= LISTED else Rules
 
@@ -150,9 +151,9 @@ def _unrolled(shape: tuple[int, ...], action_sizes: tuple[int, ...], fixed: tupl
             raise AssertionError
         if batch.observations.shape[1] != width or batch.actions.shape[1] != len(sizes):
             raise AssertionError
-        if batch.drops.shape[1] != delayed or out[2].shape[1] != size - theta:
+        if batch.drops.shape[1] != delayed or out[2].shape[1] != ages - theta:
             raise AssertionError
-        layout = Layout(renewal, theta, stability, size, sizes)
+        layout = Layout(renewal, theta, stability, ages, size, sizes)
         counts = delayed, queues, servers, hidden != 0, kind
         known = Known(layout, *counts, rules.queues, rules.links, rules.constraints, rules.conflicts, events)
         settled = Options(options.V, options.virtual_weight, reward, multi, conserving, options.strict)
@@ -172,4 +173,4 @@ def step_kernel(rules: Any, options: Options, batch: Batch) -> Kernel[..., int]:
     counts = (rules.delay_count, rules.queue_count, rules.servers, int(rules.hidden), rules.kind)
     lengths = (len(rules.events.special), len(rules.events.later), len(rules.conflicts), width)
     fixed = (options.reward, options.multi, options.conserving)
-    return _unrolled((*rules.layout[:4], *counts, *lengths), tuple(rules.layout.action_sizes.tolist()), fixed)
+    return _unrolled((*rules.layout[:-1], *counts, *lengths), tuple(rules.layout.action_sizes.tolist()), fixed)

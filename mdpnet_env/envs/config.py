@@ -139,6 +139,8 @@ class EnvConfig:
             checks.choice("reset option", key, ("z", "theta", "network"))
         if options.get("z") is not None:
             given[layout.state] = _vector("z", options["z"], self.dynamics.reachable[layout.state], whole_from=0)
+            if isinstance(self.dynamics, NetworkDynamics):
+                _set_ages(self.dynamics, given)
         if options.get("theta") is not None:
             count = len(self.dynamics.cost_names)
             # In a frame episode Θ is only a weight.
@@ -195,6 +197,14 @@ def infeasible(action: Any) -> InputError:
     return InputError(
         f"The action {action} is infeasible in this slot, and strict=True. Choose one that action_masks() allows."
     )
+
+
+def _set_ages(model: NetworkDynamics, start: Floats) -> None:
+    """Make a start's packets as new as they can be."""
+    for queue in np.flatnonzero(model.deadlines):
+        most = model.by_age(model.high, queue)
+        held = checks.whole(f"z[{queue}]", float(start[model.layout.state][queue]), 0, int(most.sum()))
+        model.by_age(start, queue)[:] = np.diff(np.minimum(most.cumsum(), held), prepend=0)
 
 
 def _vector(name: str, value: Any, high: Floats, whole_from: int) -> Floats:

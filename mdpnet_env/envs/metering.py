@@ -28,6 +28,7 @@ class Meter:
     def __init__(self, budget: int) -> None:
         self.budget, self.steps, self.paid = budget, 0, 0.0
         self.believed = False  # Whether it was shown beliefs, which come from the true chains.
+        self.declared = False  # Whether it has an environment that cannot be counted. It then declares its budget.
         self._most, self._process, self._accounts = int(OVERDRAFT * budget), os.getpid(), list[Floats]()
 
     def __reduce_ex__(self, protocol: Any) -> NoReturn:

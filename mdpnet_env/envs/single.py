@@ -41,10 +41,11 @@ class NetworkEnv(ConfigView, gym.Env[Floats, Any]):
     | `delay_backlog` | K | z |
     | `virtual_backlog` | L | X, one per limit |
     | `stability_backlog` | N | Q |
+    | `ages` | Σ deadlines | for each queue with a deadline, its packets that came 1, 2, … slots ago |
     | `frozen_theta` | L + N | Θ = (X, Q) at the frame's start; only with `reward="frame"` |
 
     ## Reward
-    With y₀ the cost of drops and holding, and ℒ = ½(`virtual_weight`·‖X‖² + ‖Q‖²):
+    With y₀ the cost of drops, holding and energy, and ℒ = ½(`virtual_weight`·‖X‖² + ‖Q‖²):
     `"drift"` is −(ℒ′ − ℒ + V·y₀), `"frame"` is −(V·y₀ + frozen Θ·costs), and `"penalty"` is −y₀.
 
     ## Start and end

@@ -47,7 +47,7 @@ def draw_start(layout: Layout, key: int, V: float, holding: bool, observation: F
     choices = math.floor(max(REACH * V, 1.0)) + 1
     level = streams.uniform(key, streams.RANDOM_STARTS)
     spread = streams.uniform(key, streams.RANDOM_STARTS - 1)
-    for at in range(layout.theta, layout.size):
+    for at in range(layout.theta, layout.ages):
         own = streams.uniform(key, streams.RANDOM_STARTS - 2 - at)
         share = (own * own) * (own * own) if at < layout.stability else level * (1 - spread * own)
         observation[at] = math.floor(share * (HOLDING_REACH + 1 if holding and at >= layout.stability else choices))
@@ -56,7 +56,7 @@ def draw_start(layout: Layout, key: int, V: float, holding: bool, observation: F
 @inline
 def _freeze(rules: Any, observation: Floats) -> None:
     layout = rules.layout
-    for at in range(layout.theta, layout.size):
+    for at in range(layout.theta, layout.ages):
         observation[layout.size + at - layout.theta] = observation[at]
 
 
@@ -71,7 +71,7 @@ def play(
     cost = penalty if options.reward == PENALTY else options.V * penalty
     if options.reward == FRAME or options.reward == EPISODE:
         frozen = layout.size if options.reward == FRAME else layout.theta
-        for index in range(layout.size - layout.theta):
+        for index in range(layout.ages - layout.theta):
             cost += observation[frozen + index] * costs[index]
     if options.reward != EPISODE:
         drift = dynamics.update_queues(layout, observation, costs, options.virtual_weight)

@@ -20,7 +20,7 @@ from mdpnet_env.network.support import SCHEDULES
 from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints, Mask
 
 # A slot is played once, so a key that draws in it would have one outcome recorded as certain.
-TABULATED = SCHEDULES.handling("drop_cost", "holding_cost").approximating("trace")
+TABULATED = SCHEDULES.handling("drop_cost", "holding_cost", "max_loss").approximating("trace")
 
 
 class Slot(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from mdpnet_env.compile.jit import implements, inline
 from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import THETA_BOUND, Dynamics, Layout, Outcome
-from mdpnet_env.mdp.spec import MDP
+from mdpnet_env.mdp.spec import MDP, Tables
 from mdpnet_env.utils.arrays import Array, Floats, Ints, Mask
 
 _EVENT, _RENEWAL, _STATE = range(3)  # Places in the observation, and a slot's three draws.
@@ -33,7 +33,7 @@ def situation(observation: Floats) -> tuple[int, int, int]:
 
 
 @inline
-def moves(rules: MDPRules, state: int, event: int, action: int) -> tuple[int, int]:
+def moves(rules: MDPRules | Tables, state: int, event: int, action: int) -> tuple[int, int]:
     """The range of `targets` and `chances` that can follow a decision."""
     decision = (state * rules.allowed.shape[1] + event) * rules.allowed.shape[3] + action
     return rules.first_move[decision], rules.first_move[decision + 1]
@@ -101,7 +101,8 @@ class MDPDynamics(Dynamics):
             dtype=np.float64,
         )
         actions = np.array([len(mdp.actions)], dtype=np.int64)
-        self.layout = Layout(_RENEWAL, _STATE + 1, _STATE + 1 + mdp._limit_count, len(self.high), actions)
+        size = len(self.high)
+        self.layout = Layout(_RENEWAL, _STATE + 1, _STATE + 1 + mdp._limit_count, size, size, actions)
         renewal_edge = streams.threshold(mdp.renewal_probability)
         self.rules = MDPRules(
             self.layout, streams.thresholds(self.tables.probabilities), renewal_edge, *self.tables[1:]

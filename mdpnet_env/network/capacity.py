@@ -16,7 +16,7 @@ from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network import events
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.spec import Network, NetworkLike
-from mdpnet_env.network.support import ANY_LINKS
+from mdpnet_env.network.support import ANY_KEYS
 from mdpnet_env.utils.arrays import Flags, Floats, Ints
 
 MAX_CELLS = 10**7  # In the tables that give one column.
@@ -154,7 +154,7 @@ def _brackets(model: NetworkDynamics) -> Iterator[tuple[float, float]]:
 
 def utilisation_of(model: NetworkDynamics, enough: Callable[[float, float], bool], rounds: int = QUICK_ROUNDS) -> float:
     """A lower bound on the utilisation, once it and an upper bound are close `enough`. Raises `TooLargeError`."""
-    ANY_LINKS.require("utilisation", model)
+    ANY_KEYS.require("utilisation", model)
     if not model.means[0, model.delay_count : len(model.names)].any():
         return 0.0
     low = 0.0
@@ -168,8 +168,8 @@ def utilisation(network: NetworkLike) -> float:
     """Compute the factor by which the stability queues' arrivals fill the capacity region.
 
     Some policy is stable below 1, and none above. `network.scaled(0.9 / utilisation(network))` has the load 0.9. Delay
-    queues do not count, since their packets can be dropped. Hidden channels with memory are taken as seen, which can
-    only lower the value, and traces as independent.
+    queues do not count, since their packets can be dropped, and nor does `max_power`. Hidden channels with memory are
+    taken as seen, which can only lower the value, and traces as independent.
 
     Args:
         network: A preset's name, a network file, a dict or a `Network`.

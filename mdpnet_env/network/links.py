@@ -43,6 +43,13 @@ def blocked(rules: Rules, server: int, picks: Ints, count: int) -> bool:
     return found
 
 
+@inline
+def picked(rules: Rules, action: Ints, server: int, first: int) -> tuple[int, int]:
+    """The link that a server of either kind takes, or −1, and the next server's `first` link."""
+    link = first + action[server] - 1 if action[server] else -1
+    return link, first + link_count(rules, server) * (rules.kind >= slot.LISTED)
+
+
 implements(dynamics.draw_event, LinkRules)(slot.draw_event)
 
 
@@ -73,8 +80,10 @@ def _repair(rules: Rules, observation: Floats, action: Ints) -> bool:
 
 
 @inline
-def _transmit(rules: Rules, key: int, now: int, observation: Floats, action: Ints, flows: Floats) -> None:
-    arrived, first, continuous = 0.0, 0, rules.kind == CONTINUOUS
+def _transmit(rules: Rules, key: int, now: int, observation: Floats, action: Ints, outcome: Outcome) -> float:
+    """Fill the flows, and return the part of y₀ that is for energy."""
+    arrived, first, continuous, flows = 0.0, 0, rules.kind == CONTINUOUS, outcome.flows
+    energy = penalty = 0.0
     for queue in range(rules.queue_count):
         flows[JOINED, queue] = flows[SENT, queue] = 0.0
         flows[UNCLAIMED, queue] = slot.waiting(rules, observation, queue)
@@ -96,13 +105,16 @@ def _transmit(rules: Rules, key: int, now: int, observation: Floats, action: Int
         flows[SENT, queue] += moved
         flows[JOINED, unsigned(target)] += moved
         flows[MOVED, server], flows[TARGET, server] = moved, target
+        energy += queues.spends(claimed) * link["energy"]
+        penalty += queues.spends(claimed) * link["cost"]
         first += link_count(rules, server)
+    slot.charge_power(rules, outcome, energy)
+    return penalty
 
 
 @implements(dynamics.carry_out, LinkRules)
 def _carry_out(rules: Rules, key: int, now: int, observation: Floats, action: Ints, outcome: Outcome) -> float:
-    flows, penalty = outcome.flows, 0.0
-    _transmit(rules, key, now, observation, action, flows)
+    flows, penalty = outcome.flows, _transmit(rules, key, now, observation, action, outcome)
     growths, backlogs = outcome.costs[slot.limit_count(rules) :], observation[rules.layout.stability :]
     for index in range(rules.queue_count - rules.delay_count):
         queue = unsigned(rules.delay_count + index)

@@ -36,19 +36,22 @@ class NetworkDynamics(Dynamics):
         links, data = queues.link_table(network, table.data)
         self.cost_names = queues.cost_names(network, constraints)
         self.limits: Array = constraints[constraints["kind"] != queues.STABILITY]
+        self.queue_limits: Array = self.limits[self.limits["kind"] != queues.POWER]
         self.delay_queues: Array = self.queues[self.queues["delayed"] != 0]
         count, self.delay_count = len(self.names), len(self.delay_queues)
         self.listed, self.holding = bool(self.wires), bool(self.queues["holding_cost"][self.delay_count :].any())
         self.latent_size = count + 2 * len(links)
 
         most = [len(law) - 1 for law in self.marginals]
-        bounds = [*most, 1, *self.delay_queues["buffer"], *[THETA_BOUND] * len(constraints)]
+        self.deadlines: Ints = self.queues["aged"] - self.queues["newest"]  # 0 for none.
+        ages = np.minimum(most[:count], self.queues["buffer"]).repeat(self.deadlines)
+        bounds = [*most, 1, *self.delay_queues["buffer"], *[THETA_BOUND] * len(constraints), *ages]
         self.high = np.array(bounds, dtype=np.float64)
         listed = network.servers
         picks = [len(links)] * listed if isinstance(listed, int) else [len(server.links) for server in listed]
         sizes = np.array([*picks, *most[: self.delay_count]], dtype=np.int64) + 1
         theta = len(most) + 1 + self.delay_count
-        self.layout = Layout(len(most), theta, theta + len(self.limits), len(bounds), sizes)
+        self.layout = Layout(len(most), theta, theta + len(self.limits), theta + len(constraints), len(bounds), sizes)
 
         parties = len(picks) if self.listed else count
         conflicts = np.zeros((parties, parties) if network.conflicts else (0, 0), dtype=np.bool_)
@@ -57,7 +60,8 @@ class NetworkDynamics(Dynamics):
         if self.listed:
             kind = CONTINUOUS if network.time == "continuous" else LISTED
         else:
-            kind = KEYED if self.queues["holding_cost"].any() or self.queues["success"].min() < 1 else PLAIN
+            keys = self.queues["holding_cost"], 1 - self.queues["success"], self.deadlines, links["energy"]
+            kind = KEYED if np.any(keys) else PLAIN
         self.rules = (LinkRules if self.listed else Rules)(
             layout=self.layout,
             delay_count=self.delay_count,
@@ -74,7 +78,7 @@ class NetworkDynamics(Dynamics):
 
     @property
     def spaces(self) -> Hashable:
-        return super().spaces, self.listed, self.rules.links["queue"].tobytes()
+        return super().spaces, self.listed, self.rules.links["queue"].tobytes(), self.deadlines.tobytes()
 
     @functools.cached_property
     def added_keys(self) -> dict[str, dict[str, Any]]:
@@ -152,4 +156,8 @@ class NetworkDynamics(Dynamics):
             "delay_backlog": layout.state,
             "virtual_backlog": layout.virtual_backlog,
             "stability_backlog": layout.stability_backlog,
-        }
+        } | ({"ages": slice(layout.ages, layout.size)} if layout.ages < layout.size else {})
+
+    def by_age(self, observation: Array, queue: int) -> Array:
+        """A view of the queue's counts by age, newest first. It is empty without a deadline."""
+        return observation[..., self.layout.ages :][..., self.queues[queue]["newest"] : self.queues[queue]["aged"]]

@@ -35,6 +35,15 @@ def _pick_links(rules: Rules, observation: Floats, scores: Floats, unclaimed: Fl
         action[server], first = max(best - first + 1, 0), stop
 
 
+@inline
+def pick_best(rules: Rules, observation: Floats, scores: Floats, scratch: Floats, action: Ints) -> None:
+    """Write the picks of the links with the best scores. `scratch` is by queue."""
+    if rules.kind >= LISTED:
+        _pick_links(rules, observation, scores, scratch, action)
+    else:
+        _pick_queues(rules, observation, scores, action)
+
+
 @kernel
 def to_actions(
     rules: Rules, observations: Floats, actions: Ints, first: int, stop: int, scratch: Floats, scores: Floats
@@ -42,10 +51,7 @@ def to_actions(
     """Turn the rows of `scores` from `first` up to `stop` into feasible action vectors. `scratch` is by queue."""
     for index in range(first, stop):
         observation, action = observations[index], actions[index]
-        if rules.kind >= LISTED:
-            _pick_links(rules, observation, scores[index], scratch, action)
-        else:
-            _pick_queues(rules, observation, scores[index], action)
+        pick_best(rules, observation, scores[index], scratch, action)
         for queue in range(rules.delay_count):
             share = (min(max(scores[index, len(rules.links) + queue], -1.0), 1.0) + 1) / 2
             arrived = slot.arrivals(rules, observation, queue)

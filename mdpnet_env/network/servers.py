@@ -16,6 +16,7 @@ MAX_LISTED_SERVERS = 4096
 MAX_LINKS = 16_384
 MAX_ROUTES = 65_536
 MIN_RATE, MAX_RATE = 1e-9, 1e9
+MAX_ENERGY = 1e6
 
 
 def _next(value: object) -> str | tuple[tuple[str, float], ...] | None:
@@ -41,6 +42,7 @@ class Link(fields.Table):
     channel: SourceField = None
     success: Annotated[float, fields.real(0, 1)] = 1.0
     rate: Annotated[float, fields.real(MIN_RATE, MAX_RATE)] | None = None
+    energy: Annotated[float, fields.real(0, MAX_ENERGY)] = 0.0
 
 
 class Server(fields.Table):
@@ -119,6 +121,8 @@ def _check_time(server: Server, link: Link, continuous: bool) -> None:
         raise InputError('rate needs time = "continuous". In slots, give a channel or success.')
     if continuous and (link.channel is not None or server.channel is not None or link.success < 1):
         raise InputError("continuous time has no channel and no success. Give the link only its rate.")
+    if continuous and link.energy:
+        raise InputError("energy is spent for each slot's transmission, and continuous time has none. Remove it.")
     if continuous and link.rate is None:
         raise InputError("rate is missing. Add the packets that the link serves in a unit of time, as in rate = 2.")
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpnet_env.compile.jit import implements, inline, unsigned
+from mdpnet_env.compile.jit import implements, inline, routine, unsigned
 from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import Layout, Outcome
 from mdpnet_env.network import queues
@@ -21,8 +21,8 @@ from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints
 UNSEEN = -1  # In the observation, a hidden channel that was not picked in the last slot.
 FEW_SERVERS = 3  # Up to this many, asking each whether it serves a queue is quicker than marking the queues.
 
-# The kinds of network: a number of servers without and with `success` or `holding_cost`, and a list of servers in slots
-# and in continuous time.
+# The kinds of network: a number of servers without and with failures, holding costs, deadlines or energy, and a list of
+# servers in slots and in continuous time.
 PLAIN, KEYED, LISTED, CONTINUOUS = range(4)
 
 
@@ -75,6 +75,37 @@ def waiting(rules: Rules, observation: Floats, queue: int) -> float:
     if queue < rules.delay_count:
         return backlog(rules, observation, queue)
     return float(observation[rules.layout.stability + queue - rules.delay_count] + observation[queue])
+
+
+@inline
+def due(rules: Rules, observation: Floats, queue: int) -> float:
+    """The packets whose deadline makes this slot their last."""
+    record = rules.queues[unsigned(queue)]
+    return float(observation[rules.layout.ages + record["aged"] - 1]) if record["newest"] < record["aged"] else 0.0
+
+
+@inline
+def slots_left(rules: Rules, observation: Floats, queue: int) -> float:
+    """The slots, this one included, in which the oldest packet can be sent. Infinite if there is no such limit."""
+    record = rules.queues[unsigned(queue)]
+    for at in range(record["aged"] - 1, record["newest"] - 1, -1):
+        if observation[rules.layout.ages + at] > 0:
+            return float(record["aged"] - at)
+    return np.inf
+
+
+@inline
+def power_row(rules: Rules) -> int:
+    """The row of the limit on power, or −1."""
+    last = limit_count(rules) - 1
+    return last if last >= 0 and rules.constraints[last]["kind"] == queues.POWER else -1
+
+
+@inline
+def energy_price(rules: Rules, link: int, V: float, theta: Floats) -> float:
+    """What V·y₀ + Θ·costs charges for a transmission on the link."""
+    row, record = power_row(rules), rules.links[unsigned(link)]
+    return float(V * record["cost"] + (theta[row] * record["energy"] if row >= 0 else 0.0))
 
 
 @inline
@@ -159,7 +190,7 @@ def _repair(rules: Rules, observation: Floats, action: Ints) -> bool:
     for server in range(rules.servers):
         # Picks are unpredictable, so nothing here branches on them.
         pick = action[server]
-        queue = rules.links[unsigned(max(pick - 1, 0))]["queue"]
+        queue = max(pick - 1, 0)  # Reading it from the links would be compiled into a branch.
         able = (pick > 0) & can_transmit(rules, observation, queue) & (not clashes(rules, queue, action, server))
         repaired |= (pick > 0) & (not able)
         moving = unsigned(pick * able - 1)  # The queue. An idle server's is the largest, so it sorts last.
@@ -197,17 +228,40 @@ def _mark_served(rules: Rules, action: Ints, delayed: Floats, stable: Floats) ->
             delayed[action[server] - 1] = 1.0
 
 
+@routine
+def _age(rules: Rules, observation: Floats, queue: int, joined: float, left: float) -> None:
+    """Make the queue's packets a slot older, add those that `joined`, and keep the newest `left` of them all."""
+    record = rules.queues[queue]
+    for at in range(rules.layout.ages + record["newest"], rules.layout.ages + record["aged"]):
+        kept, joined = min(joined, left), observation[at]
+        observation[at] = kept
+        left -= kept
+
+
+@inline
+def charge_power(rules: Rules, outcome: Outcome, energy: float) -> None:
+    row = power_row(rules)
+    if row >= 0:
+        outcome.costs[row] = energy - rules.constraints[row]["allowed"]
+
+
 @inline
 def move_delay_queue(
     rules: Rules, observation: Floats, action: Ints, outcome: Outcome, queue: int, offered: float
 ) -> float:
-    """Move z, write the queue's drops and costs to the outcome, and return its part of y₀."""
+    """Move z and the ages, write the queue's drops and costs to the outcome, and return its part of y₀."""
     record, asked = rules.queues[queue], float(action[unsigned(rules.servers + queue)])
     held, arrived = backlog(rules, observation, queue), arrivals(rules, observation, queue)
-    flow = queues.move(record, held, arrived, offered, asked, renews(rules, observation))
+    timed = rules.kind != PLAIN and record["newest"] < record["aged"]
+    dropped = asked + queues.expired(due(rules, observation, queue), offered) if timed else asked
+    flow = queues.move(record, held, arrived, offered, dropped, renews(rules, observation))
+    if timed:
+        _age(rules, observation, queue, arrived - asked, flow.left)
     row = record["first"]
     while row < record["stop"]:  # A `for` would be set up for vectors, and these rows are few.
-        outcome.costs[unsigned(row)] = queues.cost(rules.constraints[unsigned(row)], flow)
+        outcome.costs[unsigned(row)] = queues.limit_cost(
+            rules.constraints[unsigned(row)], held, flow.admitted, flow.dropped
+        )
         row += 1
     observation[unsigned(rules.layout.renewal + 1 + queue)] = flow.left
     outcome.drops[queue] = flow.dropped
@@ -221,9 +275,23 @@ def _works(rules: Rules, key: int, slot: int, queue: int) -> int:
     return 1 - streams.reaches(key, position, rules.links[unsigned(queue)]["high"])
 
 
+@routine
+def _spend(rules: Rules, observation: Floats, action: Ints, outcome: Outcome) -> float:
+    """Charge the picks' energy to the limit on power, and return their part of y₀."""
+    energy = penalty = 0.0
+    for server in range(rules.servers):
+        queue = max(action[server] - 1, 0)
+        used = queues.spends(min(action[server], 1) * sendable(rules, observation, queue))
+        energy += used * rules.links[queue]["energy"]
+        penalty += used * rules.links[queue]["cost"]
+    charge_power(rules, outcome, energy)
+    return penalty
+
+
 @implements(dynamics.carry_out, Rules)
 def _carry_out(rules: Rules, key: int, slot: int, observation: Floats, action: Ints, outcome: Outcome) -> float:
-    few, keyed, penalty = rules.servers <= FEW_SERVERS, rules.kind == KEYED, 0.0
+    few, keyed = rules.servers <= FEW_SERVERS, rules.kind == KEYED
+    penalty = _spend(rules, observation, action, outcome) if keyed else 0.0
     growths, backlogs = outcome.costs[limit_count(rules) :], observation[rules.layout.stability :]
     if not few:
         _mark_served(rules, action, outcome.drops, growths)

@@ -22,10 +22,12 @@ CLASSIC_PRESETS = ("paper", "delay", "two-flows", "fading", "crowded")  # Their 
 DROPS_PRESETS = (*CLASSIC_PRESETS, "bursty", "hidden", "cell", "city")
 LINKED_PRESETS = ("criss-cross", "n-model", "diamond", "mesh", "reentrant-6", "reentrant-12", "reentrant-21")
 HOLDING_PRESETS = ("uneven", "lossy", "downlink", *LINKED_PRESETS)
-PRESETS = (*DROPS_PRESETS, *HOLDING_PRESETS)
+PRESETS = (*DROPS_PRESETS, *HOLDING_PRESETS, "deadlines", "battery")
 MAX_QUEUES = 4096
 MAX_PROBABILITIES = 10**6  # In the distributions of all the queues together.
 MAX_BUFFER = 10**6
+MAX_DEADLINE = 1000
+MAX_AGES = 65_536  # The sum of all the queues' deadlines.
 MAX_SERVERS = 256
 MAX_LIMIT = 1e6
 MIN_RENEWAL_PROBABILITY = 1e-6  # Frame costs grow like 1/φ, and below this float64 cannot solve for them.
@@ -78,15 +80,18 @@ class Queue(fields.Table):
     count: Annotated[int, fields.whole(1, MAX_QUEUES)] = 1
     holding_cost: _Limit = 0.0
     success: Annotated[float, fields.real(0, 1)] = 1.0
+    energy: Annotated[float, fields.real(0, listing.MAX_ENERGY)] = 0.0
 
 
 class DelayQueue(Queue):
-    """`count` identical queues with a finite buffer, and limits on their mean backlog or delay."""
+    """`count` identical queues with a finite buffer, and limits on their mean backlog, delay or loss."""
 
     max_backlog: _Limit | None = None
     max_delay: _Limit | None = None
     buffer: _Buffer | None = None
     drop_cost: _Limit = 1.0
+    deadline: Annotated[int, fields.whole(1, MAX_DEADLINE)] | None = None
+    max_loss: Annotated[float, fields.real(0, 1)] | None = None
 
 
 class Event(fields.Table):
@@ -106,12 +111,14 @@ class Network(fields.Table):
         renewal_probability: The chance φ that a slot ends by dropping all that the delay queues hold.
         buffer: The packets that a delay queue can hold, unless it has a `buffer` of its own.
         servers: How many queues may transmit in one slot, or a dict for each server with its links.
-        delay_queues: A dict for each kind of queue with a finite buffer and limits on its mean backlog or delay.
+        delay_queues: A dict for each kind of queue with a finite buffer and limits on its backlog, delay or loss.
         stability_queues: A dict for each kind of queue that need only stay stable.
         conflicts: Pairs of queue numbers, or of listed servers' names, that cannot transmit together.
         events: A joint distribution of all arrivals and channels, in place of each queue's own.
         channel_state: `"seen"`, or `"hidden"` if the scheduler learns a channel only by using it.
         time: `"slotted"`, or `"continuous"` for Poisson arrivals and exponential service.
+        max_power: A limit on the mean energy that transmissions spend in a slot.
+        energy_cost: The weight of that energy in the penalty.
 
     Raises:
         InputError: A key is unknown, missing or out of range. The message names it.
@@ -126,6 +133,8 @@ class Network(fields.Table):
     events: tuple[Event, ...] = ()
     channel_state: Annotated[str, _one_of("seen", "hidden")] = "seen"
     time: Annotated[str, _one_of("slotted", "continuous")] = "slotted"
+    max_power: _Limit | None = None
+    energy_cost: _Limit = 0.0
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -223,6 +232,8 @@ class Network(fields.Table):
             raise InputError(f"the network has {count:,} queues; the limit is {MAX_QUEUES:,}.")
         if self.buffer is None and any(queue.buffer is None for queue in self.delay_queues):
             raise InputError("buffer: this key is missing. Add the packets that a delay queue can hold.")
+        if (ages := sum(queue.count * (queue.deadline or 0) for queue in self.delay_queues)) > MAX_AGES:
+            raise InputError(f"the deadlines sum to {ages:,} slots; the limit is {MAX_AGES:,}. Count longer slots.")
         if self.events and self.channel_state == "hidden":
             raise InputError("channel_state: events cannot hide its channels. Give each queue its own, or remove this.")
         _check_kind(self)
@@ -235,6 +246,7 @@ class Network(fields.Table):
         conflict_pairs(self)
         _check_sources(self)
         _check_events(self.events, count)
+        _check_energy(self)
         return self
 
 
@@ -271,9 +283,9 @@ def _check_queue(network: Network, queue: Queue, fed: bool) -> None:
             raise InputError(f"{key}: events gives this already. Remove one of them.")
     if queue.arrivals is None and not (network.events or fed):
         raise InputError("arrivals: this key is missing. Add it, as in arrivals = 0.5.")
-    if not isinstance(network.servers, int) and (queue.channel is not None or queue.success < 1):
-        key = "success" if queue.channel is None else "channel"
-        raise InputError(f"{key}: with a list of servers, give this to the links that serve the queue.")
+    for key in () if isinstance(network.servers, int) else ("channel", "success", "energy"):
+        if getattr(queue, key) != Queue.model_fields[key].default:
+            raise InputError(f"{key}: with a list of servers, give this to the links that serve the queue.")
     if network.time == "continuous" and not isinstance(queue.arrivals, float | None):
         raise InputError("arrivals: in continuous time this is one number, the rate of a Poisson process.")
     if network.time != "continuous" and isinstance(queue.arrivals, float):
@@ -299,6 +311,12 @@ def _check_sources(network: Network) -> None:
             f"the queues' distributions have {listed:,} entries in all; the limit is {MAX_PROBABILITIES:,}. "
             "Use fewer queues, or count packets in larger units."
         )
+
+
+def _check_energy(network: Network) -> None:
+    if (network.max_power is not None or network.energy_cost) and not any(energies(network)):
+        key = "energy_cost" if network.max_power is None else "max_power"
+        raise InputError(f"{key}: nothing spends energy. Give a queue or a link its energy, or remove this.")
 
 
 def _check_events(events: tuple[Event, ...], count: int) -> None:
@@ -335,16 +353,26 @@ def all_queues(network: Network) -> list[Queue]:
     return [queue for _, queues in _kinds(network) for queue in queues for _ in range(queue.count)]
 
 
+def energies(network: Network) -> list[float]:
+    """What a transmission spends on each link."""
+    return [one.link.energy for one in wires(network)] or [queue.energy for queue in all_queues(network)]
+
+
 def in_cost_units(network: Network, least: float = 0.0) -> tuple[Network, float]:
-    """The network with its costs in units of the dearest drop, and that unit. No drop costs less than `least`."""
+    """The network with its costs in units of the dearest drop or transmission, and that unit.
+
+    No drop costs less than `least`.
+    """
     costs = [queue.drop_cost for queue in network.delay_queues]
-    if (unit := max(costs, default=0.0) or 1.0) == 1 and min(costs, default=1) >= least:
+    if (unit := max([*costs, network.energy_cost * max(energies(network))]) or 1.0) == 1 and min(
+        costs, default=1
+    ) >= least:
         return network, unit
     queues = [
         dict(one, drop_cost=max(one.drop_cost / unit, least), holding_cost=min(one.holding_cost / unit, MAX_LIMIT))
         for one in network.delay_queues
     ]
-    return network.replace(delay_queues=queues), unit
+    return network.replace(delay_queues=queues, energy_cost=min(network.energy_cost / unit, MAX_LIMIT)), unit
 
 
 def queue_names(network: Network) -> list[str]:

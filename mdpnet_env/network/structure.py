@@ -1,11 +1,10 @@
 """What a learner is told of a network: all but its rates and chances."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from mdpnet_env.network.loader import NetworkDynamics
-from mdpnet_env.network.spec import conflict_pairs
+from mdpnet_env.network.spec import all_queues, conflict_pairs, energies
 
 
 class QueueStructure(NamedTuple):
@@ -17,6 +16,8 @@ class QueueStructure(NamedTuple):
     drop_cost: float | None
     max_backlog: float | None
     max_delay: float | None
+    max_loss: float | None
+    deadline: int | None
 
 
 class LinkStructure(NamedTuple):
@@ -26,6 +27,7 @@ class LinkStructure(NamedTuple):
     leaves: bool  # Whether they may leave the network.
     channel: int  # The first link that shares its channel.
     most_packets: int  # That the channel carries in one step.
+    energy: float
 
 
 @dataclass(frozen=True)
@@ -39,19 +41,24 @@ class Structure:
     """Pairs of servers if those are listed, and otherwise of queues."""
     hidden: bool
     continuous: bool
+    max_power: float | None
+    energy_cost: float
 
     @classmethod
     def of(cls, model: NetworkDynamics) -> "Structure":
-        most, queues = model.split(model.high), []
-        for name, arrivals, one in zip(model.names, most["arrivals"], model.queues, strict=True):
-            keys = (float(one[key]) for key in ("drop_cost", "max_backlog", "max_delay"))
-            own = [int(one["buffer"]), *(None if math.isinf(key) else key for key in keys)] if one["delayed"] else []
-            queues.append(QueueStructure._make([name, int(arrivals), float(one["holding_cost"]), *(own or [None] * 4)]))
+        network, most, queues = model.source, model.split(model.high), []
+        buffers = model.buffers + [None] * model.layout.stability_count
+        for name, arrivals, one, buffer in zip(
+            model.names, most["arrivals"], all_queues(network), buffers, strict=True
+        ):
+            keys = (getattr(one, key, None) for key in QueueStructure._fields[4:])
+            queues.append(QueueStructure._make([name, int(arrivals), one.holding_cost, buffer, *keys]))
         wiring = [
             (one.queue, one.server, tuple(queue for queue, _ in one.routes), bool(one.leaving), one.leader)
             for one in model.wires
         ]
         alone = ((queue, None, (), True, queue) for queue in range(len(queues)))
-        links = (LinkStructure(*one, int(top)) for one, top in zip(wiring or alone, most["channels"], strict=True))
-        conflicts, continuous = tuple(conflict_pairs(model.source)), model.source.time == "continuous"
-        return cls(tuple(queues), tuple(links), model.rules.servers, conflicts, model.hidden, continuous)
+        rows = zip(wiring or alone, most["channels"], energies(network), strict=True)
+        links = tuple(LinkStructure(*one, int(top), energy) for one, top, energy in rows)
+        kinds = tuple(conflict_pairs(network)), model.hidden, network.time == "continuous"
+        return cls(tuple(queues), links, model.rules.servers, *kinds, network.max_power, network.energy_cost)

@@ -2,7 +2,8 @@
 
 A *feature* is a key beyond the paper's model that is not at its default, or one of the traits in `_TRAITS`. So a new
 key is refused everywhere until a `Support` names it. A list of servers is `links`, and a `holding_cost` on a stability
-queue, whose backlog has no bound, is `stability_holding`.
+queue, whose backlog has no bound, is `stability_holding`. Energy on hidden channels is also `hidden_energy`, since a
+probe that finds no packet is free.
 """
 
 from dataclasses import dataclass
@@ -33,6 +34,8 @@ def features(dynamics: Dynamics) -> dict[str, str]:
             found.setdefault("stability_holding" if unbounded else key, f"does not support {key} ({place})")
     traits = dynamics.hidden, not network.renewal_probability, dynamics.has_memory, dynamics.has_traces
     found |= {name: words for (name, words), has in zip(_TRAITS.items(), (False, *traits), strict=True) if has}
+    if dynamics.hidden and "energy" in found:
+        found["hidden_energy"] = f"{found['energy']} on hidden channels"
     several = dynamics.rules.servers > 1
     for key, has in (("servers", several), ("conflicts", network.conflicts), ("events", network.events)):
         if has:
@@ -76,3 +79,6 @@ ANY_SOURCES = SCHEDULES.handling("hidden", "no_renewals", "memory", "trace")
 COSTS = ("drop_cost", "holding_cost", "success")  # The keys that keep a network of the paper's kind.
 ANY_COSTS = ANY_SOURCES.handling(*COSTS, "stability_holding")
 ANY_LINKS = ANY_COSTS.handling("links", "time", "rate")
+ENERGY = ("energy", "energy_cost", "max_power")
+RADIO = ("deadline", "max_loss", *ENERGY)
+ANY_KEYS = ANY_LINKS.handling(*RADIO, "hidden_energy")

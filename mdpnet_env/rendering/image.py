@@ -34,6 +34,7 @@ class _Row(NamedTuple):
     full: int  # The packets that fill the bar.
     served: bool
     drops: int
+    due: int | None  # The packets in their last slot, under a deadline.
 
 
 @functools.cache
@@ -96,6 +97,7 @@ def _rows(dynamics: NetworkDynamics, scene: Scene, parts: dict[str, Array]) -> l
             full=int(dynamics.queues[queue]["buffer"]) if queue < delayed else scale,
             served=queue + 1 in picks,
             drops=int(scene.drops[queue]) if scene.drops is not None and queue < delayed else 0,
+            due=int(dynamics.by_age(scene.observation, queue)[-1]) if dynamics.deadlines[queue] else None,
         )
         for queue, name in enumerate(dynamics.names)
     ]
@@ -115,6 +117,7 @@ def _draw_row(canvas: Canvas, row: _Row, left: float, y: float, width: float, he
     held, total = (length * min(count / row.full, 1) for count in (row.backlog, row.backlog + row.arrivals))
     canvas.box(start, y, length, thick, TRACK)
     canvas.box(start, y, held, thick, row.colour)
+    canvas.box(start, y, length * (row.due or 0) / row.full, thick, DROPPED)
     if row.arrivals:
         new = max(total - held, 3)
         canvas.box(start + min(held, length - new), y, new, thick, ARRIVED)
@@ -175,6 +178,7 @@ def _key(rows: list[_Row]) -> list[tuple[str, str]]:
     scales = {row.colour: row.full for row in rows}
     labels = {DELAY: "delay queue, buffer {:,}", STABILITY: "stability queue, full bar {:,}"}
     entries = [(colour, labels[colour].format(full)) for colour, full in scales.items()]
+    entries += [(DROPPED, "last slot")] if any(row.due is not None for row in rows) else []
     hidden = [(CHANNEL, "true channel"), (BELIEF, "expected by the agent")] if rows[0].belief is not None else []
     return [*entries, (ARRIVED, "arrivals"), *(hidden or [(CHANNEL, "packets the channel can carry")])]
 

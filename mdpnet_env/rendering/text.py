@@ -44,7 +44,9 @@ def _link_lines(dynamics: NetworkDynamics, scene: Scene, heading: str) -> list[s
     servers, names = server_names(dynamics.source.servers), [*dynamics.names, "out"]
     ends = ["/".join([names[queue] for queue, _ in one.routes][:3]) or "out" for one in dynamics.wires]
     labels = [
-        f"{servers[one.server]}: {names[one.queue]} to {end}" for one, end in zip(dynamics.wires, ends, strict=True)
+        f"{servers[one.server]}: {names[one.queue]} to {end}"
+        + (f", energy {one.link.energy:g}" if one.link.energy else "")
+        for one, end in zip(dynamics.wires, ends, strict=True)
     ]
     labels = list(map(printable, labels))
     picked, width = picked_links(dynamics, scene), max(map(len, labels))
@@ -79,6 +81,9 @@ def describe_network(dynamics: NetworkDynamics, scene: Scene) -> str:
             f"{parts['arrivals'][queue]:>8.0f}  {channel}{', '.join(decision)}".rstrip()
         )
     lines += _link_lines(dynamics, scene, heading) if listed else []
+    for queue in dynamics.deadlines.nonzero()[0]:
+        counts = " ".join(f"{count:.0f}" for count in dynamics.by_age(scene.observation, queue))
+        lines.append(f"packets of {printable(names[queue])} by age, newest first: {counts}")
     for name, value in zip(dynamics.cost_names, parts["virtual_backlog"], strict=False):
         lines.append(f"virtual queue of {printable(name)}: {value:.6g}")
     return "\n".join(lines) + "\n"

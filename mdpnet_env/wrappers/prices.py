@@ -9,6 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from mdpnet_env.envs.config import EnvConfig
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.loader import NetworkDynamics
+from mdpnet_env.network.queues import limit_sizes
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array, Flags, Floats
 from mdpnet_env.wrappers.base import BaseVectorWrapper, BaseWrapper, budget_of, check_space
@@ -17,6 +18,7 @@ FIRST_LIMIT_PRICE, FIRST_QUEUE_PRICE = 0.02, 0.6
 LIMIT_STEP, BUDGET_STEP = 0.002, 0.02
 SLOPE, BEND = 0.1, 3.0  # A packet's price grows by SLOPE for each share of the budget in its queue, up to BEND more.
 SHARE = 15.0  # The budget for each stability queue, where none is given.
+SHARE_GAIN = 25.0  # A limit on loss or power moves by the share that it is over, and its price is that of a whole drop.
 MARGIN, PERIOD = 0.15, 4096
 
 
@@ -37,8 +39,9 @@ class Prices:
         self._priced = model.queues["holding_cost"][self._first :] == 0
         self._share = SHARE if budget is None else checks.real("budget", budget, 1e-6) / max(len(self._priced), 1)
         self._margin, self._period = checks.real("margin", margin, 0, 1), checks.whole("period", period, 1)
-        self._limited = model.limits["queue"]
-        self.limits, self.queues = np.full(len(self._limited), FIRST_LIMIT_PRICE), FIRST_QUEUE_PRICE * self._priced
+        self._limits = model.limits
+        self._units = np.where(model.limits["per_energy"], model.rules.links["energy"].max(), 1.0)
+        self.limits, self.queues = FIRST_LIMIT_PRICE / self._units, FIRST_QUEUE_PRICE * self._priced
         self.pace = 1.0
         self._steps, self._costs, self._seen = 0, np.zeros_like(self.limits), np.zeros(config.size)
 
@@ -63,7 +66,12 @@ class Prices:
 
     def _move(self, costs: Floats, means: Floats) -> None:
         """The last policy is only near what the prices aim for, so they aim a margin inside."""
-        over = np.clip(costs + self._margin * means[self._parts["delay_backlog"]][self._limited], -1, 1)
+        held = np.append(means[self._parts["delay_backlog"]], 0.0)[self._limits["queue"]]
+        shares = costs / np.maximum(limit_sizes(self._limits, means), 1e-9) + self._margin / 3
+        over = np.where(
+            self._limits["per_held"], np.clip(costs + self._margin * held, -1, 1), SHARE_GAIN * shares.clip(-1, 1)
+        )
+        over /= self._units
         long = np.clip(means[self._parts["stability_backlog"]] / self._share - 1 + self._margin, -1, 1)
         self.limits = np.maximum(self.limits + self.pace * LIMIT_STEP / self._servers * over, 0)
         self.queues = np.maximum(self.queues + self.pace * BUDGET_STEP / self._share * long, 0) * self._priced

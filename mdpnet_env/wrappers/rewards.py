@@ -17,6 +17,12 @@ DEFAULT_CLIP = 3.0
 HOLDING_PACKETS = 100.0  # Under holding costs, a slot with this many packets in each queue has a reward of about −1.
 
 
+def holding_scale(queues: Any, delayed: Array, V: Any, arrays: Any = np) -> Any:
+    """The constant that divides a reward under holding costs. `arrays` is NumPy or its like."""
+    dropping = V * (queues["drop_cost"] @ delayed) + stepping.HOLDING_REACH * len(delayed)
+    return arrays.maximum(V * (HOLDING_PACKETS * queues["holding_cost"].sum()), dropping)
+
+
 class _Scaler:
     """Remembers ‖Θ‖ of the observation that the agent acts on, in one environment or in each sub-environment."""
 
@@ -26,13 +32,9 @@ class _Scaler:
                 'reward="penalty" does not grow with the queues, so it needs no scaling. Drop the wrapper.'
             )
         self._clip = np.inf if clip is None else checks.real("clip", clip, 1e-6)
-        # The weights of the reward come last: the frozen Θ where there is one, and else Θ.
-        self._theta = slice(config.size - len(config.dynamics.cost_names), config.size)
+        self._theta = config.parts.get("frozen_theta", config.dynamics.layout.queues)  # The weights of the reward.
         self._norm: Floats = np.zeros(())
         self._queues = config.dynamics.rules.queues if config.dynamics.holding else None
-        if self._queues is not None:
-            self._held = HOLDING_PACKETS * float(self._queues["holding_cost"].sum())
-            self._dropped = float(self._queues["drop_cost"] @ self._queues["delayed"])
 
     def see(self, observation: Array) -> None:
         theta = observation[..., self._theta]
@@ -40,7 +42,7 @@ class _Scaler:
 
     def scale(self, reward: Any, V: Any, next_observation: Array) -> Any:
         if self._queues is not None:  # Dividing by the backlogs would cancel their cost.
-            scaled = reward / np.maximum(V * self._held, V * self._dropped + stepping.HOLDING_REACH * len(self._queues))
+            scaled = reward / holding_scale(self._queues, self._queues["delayed"], V)
         else:
             scaled = reward / np.maximum(V + self._norm, 1.0)
             self.see(next_observation)

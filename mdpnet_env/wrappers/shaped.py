@@ -32,14 +32,15 @@ class ShapedFeatures:
         hidden, raw = config.dynamics.hidden, config.observation_space
         source, self._parts = (belief_space(config), belief_parts(config)) if hidden else (raw, config.parts)
         scale = HOLDING_SCALE if config.dynamics.holding else SCALE
-        table = feature_table(config.dynamics.layout, np.asarray(source.high - source.low), scale)
-        self._bounded, self._size = Features(table, np.asarray(source.low)), len(source.low)
+        self.low = np.asarray(source.low)
+        self.table = table = feature_table(config.dynamics.layout, np.asarray(source.high - source.low), scale)
+        self._bounded, self._size = Features(table, self.low), len(source.low)
         self._channels = self._parts.get("expected_channel", self._parts.get("channels", slice(0)))
-        self._rates = source.high[self._channels]  # Empty for a general MDP.
+        self.rates = source.high[self._channels]  # Empty for a general MDP.
         self._stability = config.dynamics.delay_count  # The first stability queue's number.
         self._served = config.dynamics.rules.links["queue"] if config.dynamics.listed else slice(None)
 
-        low = np.repeat(np.array([-1, 0], dtype=np.float32), [len(table.columns), len(self._rates)])
+        low = np.repeat(np.array([-1, 0], dtype=np.float32), [len(table.columns), len(self.rates)])
         self.space = spaces.Box(low, np.ones_like(low), dtype=np.float32)
         arguments = {"mask": "work-conserving"} if config.options.conserving else {}
         setattr(self.space, _MARK, arguments | ({"reward": "frame"} if config.options.reward == stepping.FRAME else {}))
@@ -49,11 +50,11 @@ class ShapedFeatures:
         arrived = observation[..., parts["arrivals"]][..., self._stability :]
         waiting = [observation[..., parts["delay_backlog"]], observation[..., parts["stability_backlog"]] + arrived]
         by_link = np.concatenate(waiting, axis=-1)[..., self._served]
-        return np.asarray(np.minimum(observation[..., self._channels], by_link) / self._rates)
+        return np.asarray(np.minimum(observation[..., self._channels], by_link) / self.rates)
 
     def __call__(self, observation: Array) -> Array:
         observation = np.asarray(observation)[..., : self._size]  # Beliefs about seen channels add nothing.
         bounded = self._bounded(observation)
-        if not len(self._rates):
+        if not len(self.rates):
             return bounded
         return np.concatenate([bounded, self._sendable(observation)], axis=-1, dtype=np.float32)

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -45,6 +46,12 @@ def compare(
         bool,
         typer.Option("--by-queue", help="Add each queue's backlog, drops, throughput and delay. In CSV, only those."),
     ] = False,
+    delays: Annotated[
+        bool, typer.Option("--delays", help="As --by-queue, with the median, 95th and 99th percentile of delay.")
+    ] = False,
+    delay_plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="As --delays, and plot their distribution to this file.")
+    ] = None,
     sample: options.Sample = False,
     workers: options.Workers = None,
     as_json: options.AsJson = False,
@@ -62,6 +69,14 @@ def compare(
 
     if as_json and as_csv:
         raise InputError("--json and --csv both print to stdout. Choose one.")
+    if delay_plot:
+        from mdpnet_agents.reports import delays as picture
+        from mdpnet_agents.reports.plotting import SUFFIXES
+        from mdpnet_agents.utils.files import prepare_file
+
+        prepare_file(delay_plot, SUFFIXES, "--delay-plot")
+    delays |= delay_plot is not None
+    by_queue |= delays
     # Whatever a user's agent prints must not end up among the data.
     with (
         options.progress_bar("Simulating") as progress,
@@ -77,9 +92,12 @@ def compare(
             deterministic=not sample,
             baseline=baseline,
             budget_bounds=budget_bounds,
+            delays=delays,
             workers=workers,
             progress=progress,
         )
+    if delay_plot:
+        picture.plot_delays(comparison, delay_plot)
     if as_json:
         options.print_json({"network": network, **comparison.to_dict()})
     elif as_csv:

@@ -97,7 +97,7 @@ def lower_bound(
         # Only an exact answer proves that some policy meets the constraints.
         data = {**vars(bound), "feasible": True if bound.exact else None}
         prices = list(zip(bound.cost_names, bound.duals, strict=True))
-        within = ""
+        within, notes = "", notes + best.caveats(problem.dynamics, bound.method)
         if stability_backlog is not None:
             within = f" with mean ΣQ ≤ {stability_backlog:g}"
             prices.append(("budget on ΣQ", bound.budget_price))

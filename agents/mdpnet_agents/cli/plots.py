@@ -43,11 +43,11 @@ def frontier(
     with options.loading():
         from mdpnet_agents.evaluation.protocol import Evaluation
         from mdpnet_agents.reports import frontier
-        from mdpnet_agents.reports.plotting import save_figure
+        from mdpnet_agents.reports.plotting import SUFFIXES, save_figure
         from mdpnet_agents.utils.files import prepare_file
 
     evaluation = Evaluation.checked(network, V, options.count("slots", slots), options.seeds(seeds), not sample)
-    prepare_file(out, (".png", ".pdf", ".svg"))
+    prepare_file(out, SUFFIXES)
     named = (source := context.get_parameter_source("out")) is not None and source.name != "DEFAULT"
     with options.progress_bar("Simulating") as progress, contextlib.redirect_stdout(sys.stderr):
         found = frontier.trace(options.rows(agents or []), evaluation, budgets, workers, progress)

@@ -43,7 +43,7 @@ from mdpnet_agents.solvers.frames.frame_solver import FrameSolver
 from mdpnet_agents.solvers.frames.iteration import Iterate
 from mdpnet_agents.solvers.frames.network_map import NetworkMap
 from mdpnet_agents.solvers.frames.network_problem import NetworkProblem
-from mdpnet_agents.solvers.frames.problem import FRAMES, Problem
+from mdpnet_agents.solvers.frames.problem import FACTORED, Problem
 from mdpnet_env.compile.jit import implements, inline, routine
 from mdpnet_env.network import slot
 from mdpnet_env.utils import checks
@@ -83,11 +83,11 @@ def _update_prices(agent: AnchoredState, observation: Floats) -> None:
     steering.steer_limits(agent.steering, observation)
     drop_prices = old_drop_prices = agent.drop_costs  # Summed over the delay queues.
     for index in range(limits):
-        delay = rules.constraints[index]["delay"]
+        delay = rules.constraints[index]["per_admitted"]
         if agent.dependent:
             prices[index] = agent.steering.prices[index]
             most = MAX_REBATE * rules.queues[rules.constraints[index]["queue"]]["drop_cost"]
-            agent.bellman.rules.constraints[index]["delay"] = delay * most / max(prices[index], most)
+            agent.bellman.rules.constraints[index]["per_admitted"] = delay * most / max(prices[index], most)
         else:
             old_drop_prices += prices[index] * delay
             prices[index] = max(prices[index] + LIMIT_RATE / (1 + delay / 4) * agent.steering.costs[index], 0.0)
@@ -170,9 +170,9 @@ def _act(agent: AnchoredState, observation: Floats, action: Ints) -> None:
         _update_values(agent)
     rules = agent.steering.rules
     for index in range(slot.limit_count(rules) * agent.dependent):
-        if rules.constraints[index]["delay"] > 0:
+        if rules.constraints[index]["per_admitted"] > 0:
             on = 1 * (slot.channel(rules, observation, rules.constraints[index]["queue"]) > 0)
-            agent.bellman.rules.constraints[index]["delay"] -= _extra_wait(agent.waits[index], on)
+            agent.bellman.rules.constraints[index]["per_admitted"] -= _extra_wait(agent.waits[index], on)
     maps.greedy(agent.bellman, observation, 1.0, agent.weights, agent.iterate.values, True, action)
     steering.end_slot(agent.steering, observation, action)
 
@@ -217,7 +217,7 @@ class Anchored(PricedAgent):
         iterate.values[:] = self._values
         laws, steer = model.dynamics.marginals, steering.new_steering(self.dynamics, 1.0, self._prices)
         if self._learning:  # It is not told the channels, which show that a delay limit is out of reach.
-            steer.constraints["shut_above"][:-1][model.dynamics.limits["delay"] > 0] = np.inf
+            steer.constraints["shut_above"][:-1][model.dynamics.limits["per_admitted"] > 0] = np.inf
         return AnchoredState(
             bellman=model.exact_map()._replace(rules=model.rules._replace(constraints=model.rules.constraints.copy())),
             iterate=iterate,
@@ -230,6 +230,6 @@ class Anchored(PricedAgent):
             weights=np.zeros(len(self._prices)),
             steering=steer,
             drop_costs=float(model.dynamics.delay_queues["drop_cost"].sum()) or 1.0,
-            dependent=not FRAMES.is_exact_on(self.dynamics),
+            dependent=not FACTORED.is_exact_on(self.dynamics),
             waits=np.zeros((layout.limit_count, 3, 2)),
         )

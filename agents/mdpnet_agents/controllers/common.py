@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpnet_env.compile.jit import inline
-from mdpnet_env.network import beliefs, slot
+from mdpnet_env.network import beliefs, queues, slot
 from mdpnet_env.network.beliefs import Beliefs
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.slot import Rules
@@ -52,6 +52,6 @@ def admit(rules: Rules, observation: Floats, thresholds: Floats, action: Ints) -
 
 def default_thresholds(dynamics: NetworkDynamics) -> Floats:
     """The backlog limit rounded up. A delay limit stands for a backlog by Little's law."""
-    sizes, limits = dynamics.delay_queues["buffer"].copy(), dynamics.limits
-    np.minimum.at(sizes, limits["queue"], limits["backlog"] + limits["delay"] * dynamics.means[0, limits["queue"]])
+    sizes, limits = dynamics.delay_queues["buffer"].copy(), dynamics.limits[dynamics.limits["per_held"] > 0]
+    np.minimum.at(sizes, limits["queue"], queues.limit_sizes(limits, dynamics.means[0]))
     return np.asarray(np.ceil(sizes - 1e-9))

@@ -120,7 +120,7 @@ def _look_ahead(agent: JointState, rules: Rules, observation: Floats, served: in
             cost += queues.penalty(record, flow)
             for row in range(record["first"], record["stop"]):
                 if record["delayed"]:
-                    cost += flow.dropped * agent.prices[row] * rules.constraints[row]["delay"]
+                    cost += flow.dropped * agent.prices[row] * rules.constraints[row]["per_admitted"]
                 else:
                     cost += (flow.left - level) * agent.prices[row]
             chance *= outcome["chance"]

@@ -53,7 +53,7 @@ def _start_frame(agent: FrameState, theta: Floats) -> None:
 
 @implements(act, FrameState)
 def _act(agent: FrameState, observation: Floats, action: Ints) -> None:
-    clock, theta = agent.clock[0], observation[agent.layout.theta : agent.layout.size]
+    clock, theta = agent.clock[0], observation[agent.layout.theta : agent.layout.ages]
     if agent.sampled:
         maps.remember(agent.bellman, clock["slot"], observation)
     if len(agent.past):

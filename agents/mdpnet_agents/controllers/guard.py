@@ -17,11 +17,13 @@ from mdpnet_env.errors import InputError
 from mdpnet_env.network import queues, slot
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.slot import LISTED
+from mdpnet_env.network.support import ANY_KEYS
 from mdpnet_env.utils.arrays import Floats, Ints
 
 LONGEST = 100_000  # A longer run is guarded like one of this length, so its excess tends to 0.
 ALLOWED, EASING = 0.008, 0.0015  # Shares of the run's length. A debt less by EASING raises the ceiling e-fold.
 SLOTS, OVERRIDDEN = range(2)
+_GUARDED = ANY_KEYS.without("deadline", "max_loss", "max_power")  # Dropping and serving more do not keep these.
 
 
 class Guard(NamedTuple):
@@ -47,6 +49,7 @@ class Terms(NamedTuple):
     def guard(self, model: Dynamics, runs: int = 1) -> Guard:
         if not isinstance(model, NetworkDynamics):
             raise InputError("keep_limits drops and serves packets, which a general MDP lacks. Leave it out.")
+        _GUARDED.require("keep_limits", model, "Leave it out. index and link-ppo price such limits themselves.")
         excess, sizes = np.zeros((2, runs, model.layout.limit_count + 1))
         scratch = (np.zeros_like(model.layout.action_sizes) for _ in range(3))
         length = float(min(self.slots, LONGEST))
@@ -84,9 +87,9 @@ def _drop(guard: Guard, run: int, observation: Floats) -> tuple[bool, int]:
     for row in range(slot.limit_count(rules)):
         limit = rules.constraints[row]
         queue = limit["queue"]
-        size = limit["backlog"] + (guard.sizes[run, row] + limit["delay"]) / (guard.counts[run, SLOTS] + 1)
+        size = limit["allowed"] + (guard.sizes[run, row] + limit["per_admitted"]) / (guard.counts[run, SLOTS] + 1)
         ceiling = _ceiling(guard, run, row, size)
-        if limit["delay"] > 0 and ceiling < 1:  # Admitting nothing would never mend a mean delay.
+        if limit["per_admitted"] > 0 and ceiling < 1:  # Admitting nothing would never mend a mean delay.
             ceiling = 1.0
             if rules.kind < LISTED and _worth(rules, observation, queue) > 0:
                 count = _add(guard, queue, count)
@@ -135,7 +138,7 @@ def _override(guard: Guard, run: int, observation: Floats, action: Ints) -> None
     for at in range(len(action)):
         guard.action[at] = action[at]
     dynamics.repair(rules, observation, guard.action)
-    for at in range(rules.layout.stability, rules.layout.size):
+    for at in range(rules.layout.stability, rules.layout.ages):
         total += observation[at]
     changed, count = _drop(guard, run, observation)
     over = total - _ceiling(guard, run, last, guard.budget) if guard.budget > 0 else 0.0
@@ -145,8 +148,9 @@ def _override(guard: Guard, run: int, observation: Floats, action: Ints) -> None
     for row in range(last):
         limit = rules.constraints[row]
         admitted = _admitted(guard, observation, limit["queue"])
-        guard.excess[run, row] += queues.limit_cost(limit, slot.backlog(rules, observation, limit["queue"]), admitted)
-        guard.sizes[run, row] += admitted * limit["delay"]
+        held = slot.backlog(rules, observation, limit["queue"])
+        guard.excess[run, row] += queues.limit_cost(limit, held, admitted, 0.0)
+        guard.sizes[run, row] += admitted * limit["per_admitted"]
     guard.excess[run, last] += total - guard.budget
     guard.counts[run, SLOTS] += 1
     guard.counts[run, OVERRIDDEN] += changed

@@ -68,7 +68,7 @@ def _act_in_order(agent: OrderState, observation: Floats, action: Ints) -> None:
 
 @implements(act, MaxWeightState)
 def _act_by_weight(agent: MaxWeightState, observation: Floats, action: Ints) -> None:
-    """With J = 0, serving a delay queue gains something only at a renewal, where it saves drops."""
+    """With J = 0, serving a delay queue gains something only where it saves drops: at a renewal or a deadline."""
     rules, merits, theta = agent.rules, agent.chooser.merits, observation[agent.rules.layout.theta :]
     if rules.hidden:
         foresee(rules, agent.forecast, observation)
@@ -77,10 +77,13 @@ def _act_by_weight(agent: MaxWeightState, observation: Floats, action: Ints) -> 
     schedules.rate_stability_queues(rules, merits, observation, theta, False)
     for queue in range(rules.delay_count):
         sent = slot.sendable(rules, observation, queue)
-        saved = sent * slot.renews(rules, observation) * rules.queues[queue]["success"]
+        doomed = sent if slot.renews(rules, observation) else min(sent, slot.due(rules, observation, queue))
+        saved = doomed * rules.queues[queue]["success"]
         length = slot.backlog(rules, observation, queue) * (sent > 0)
         schedules.set_merit(merits, queue, (agent.prices[queue] * saved, saved, sent, length))
         set_drops(rules, observation, queue, 0.0, action)
+    for queue in range(rules.queue_count):
+        merits[queue, 0] -= slot.energy_price(rules, queue, agent.V, theta) * (merits[queue, 2] > 0)
     schedules.choose(rules, agent.chooser, 0, 0)
     schedules.sort_picks(agent.chooser.picks, action)
 
@@ -169,7 +172,7 @@ class MaxWeight(NetworkAgent):
     def new_state(self) -> MaxWeightState | PressureState:
         rules = self.dynamics.rules
         if self.dynamics.listed or rules.queues["holding_cost"].any():
-            return pressure_state(self.dynamics, onward=False, exponent=1, idle=True)
+            return pressure_state(self.dynamics, onward=False, exponent=1, idle=True, V=self.setting.V)
         forecast = new_forecast(self.dynamics)
         return MaxWeightState(
             rules, self.setting.V, forecast, np.zeros(rules.delay_count), schedules.new_chooser(rules)

@@ -99,7 +99,7 @@ def _plan(solver: JointSolver, prices: Floats) -> Plan:
 def _starves(plan: Plan, dynamics: NetworkDynamics) -> bool:
     """Whether some delay queue's first packet is, in every state, about as costly to hold as to drop."""
     limits, costs = dynamics.limits, dynamics.delay_queues["drop_cost"]
-    losses = costs + np.bincount(limits["queue"], plan.prices[: len(limits)] * limits["delay"], len(costs))
+    losses = costs + np.bincount(limits["queue"], plan.prices[: len(limits)] * limits["per_admitted"], len(costs))
     for queue, loss in zip(plan.queues, losses, strict=False):
         step = queue["sources"] * queue["states"] * queue["ages"] * queue["stride"]
         by_level = plan.values[:, 0].reshape(-1, queue["top"] + 1, step)

@@ -90,7 +90,7 @@ def _act(agent: OpportunisticState, observation: Floats, action: Ints) -> None:
         thresholds[queue] = rules.queues[queue]["buffer"]
     for index in range(slot.limit_count(rules)):
         queue = rules.constraints[index]["queue"]
-        size = rules.constraints[index]["backlog"] + rules.constraints[index]["delay"] * agent.means[0, queue]
+        size = rules.constraints[index]["allowed"] + rules.constraints[index]["per_admitted"] * agent.means[0, queue]
         thresholds[queue] = min(thresholds[queue], size * THRESHOLD_PRICE / max(prices[index], _TINY))
     share = agent.share / prices[slot.limit_count(rules)]
     for queue in range(rules.queue_count):

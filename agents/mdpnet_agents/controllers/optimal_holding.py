@@ -18,6 +18,7 @@ from mdpnet_env.compile.jit import implements, unsigned
 from mdpnet_env.core import dynamics
 from mdpnet_env.errors import InputError
 from mdpnet_env.network import slot
+from mdpnet_env.network.support import RADIO
 from mdpnet_env.utils.arrays import Floats, Ints
 
 
@@ -90,7 +91,7 @@ class OptimalHolding(NetworkAgent):
 def dynamic_programming(setting: Setting, *, stability_backlog: float | None = None) -> BuiltInAgent:
     """The policy of the joint MDP of all the queues: optimal or nearly so, for small networks only."""
     if not setting.problem.dynamics.holding:
-        QUEUE_MODELS.require(
+        QUEUE_MODELS.without(*RADIO).require(
             "Without holding costs, dynamic-programming", setting.problem.dynamics, "Use backpressure."
         )
         return DynamicProgramming(setting, stability_backlog=stability_backlog)

@@ -2,7 +2,8 @@
 
 A link's weight is gain × channel × (own × Wᵉ − Σ onward × W′ᵉ + bias). W is what no earlier server claimed of its
 queue, and W′ all that waits in a queue that may come next. Both include this slot's arrivals. Only links with an
-unclaimed packet and a channel above 0 compete, and ties go to the first listed.
+unclaimed packet and a channel above 0 compete, and ties go to the first listed. A rule that may idle takes off the
+weight what drift-plus-penalty charges for the link's energy, (V·`energy_cost` + X)·`energy`.
 """
 
 import math
@@ -29,6 +30,8 @@ class PressureState(NamedTuple):
     rules: Rules
     forecast: Forecast
     exponent: float
+    V: float
+    spending: bool  # Energy counts.
     least: float  # A server idles unless some weight is above this.
     by_channel: bool  # If not, a channel above 0 counts as 1.
     greedy: bool  # Servers choose in the order of their best weights.
@@ -57,6 +60,8 @@ def _best_link(agent: PressureState, observation: Floats, action: Ints, server: 
         queue, offered, terms = rules.links[link]["queue"], slot.channel(rules, observation, link), agent.terms[link]
         bracket = terms[OWN] * agent.powers[queue] - terms[AHEAD] + terms[BIAS]
         weight = terms[GAIN] * (offered if agent.by_channel else 1.0) * bracket
+        if agent.spending:
+            weight -= slot.energy_price(rules, link, agent.V, observation[rules.layout.theta :])
         better = (weight > best) & (offered > 0) & (agent.unclaimed[queue] > 0)
         if rules.kind < LISTED and len(rules.conflicts) and better:
             better = not slot.clashes(rules, queue, action, server)
@@ -104,7 +109,7 @@ def _act(agent: PressureState, observation: Floats, action: Ints) -> None:
 
 
 def pressure_state(
-    model: NetworkDynamics, *, onward: bool, exponent: float, idle: bool, greedy: bool = False
+    model: NetworkDynamics, *, onward: bool, exponent: float, idle: bool, greedy: bool = False, V: float = 1.0
 ) -> PressureState:
     """Weigh each queue by its holding cost, or by 1 if none has one, and each link by its success or rate."""
     rules, count, routes = model.rules, len(model.names), model.routes.copy() if onward else model.routes[:0]
@@ -118,6 +123,8 @@ def pressure_state(
         rules=rules,
         forecast=new_forecast(model),
         exponent=float(exponent),
+        V=V,
+        spending=idle and bool(rules.links["energy"].any()),
         least=0.0 if idle else -math.inf,
         by_channel=True,
         greedy=greedy and model.listed and bool(model.source.conflicts),
@@ -151,7 +158,7 @@ class Backpressure(NetworkAgent):
 
     def new_state(self) -> PressureState:
         state = pressure_state(
-            self.dynamics, onward=True, exponent=self._exponent, idle=self._idle, greedy=self._greedy
+            self.dynamics, onward=True, exponent=self._exponent, idle=self._idle, greedy=self._greedy, V=self.setting.V
         )
         state.terms[:, BIAS] = self._bias
         return state

@@ -13,6 +13,8 @@ A price is too coarse for a backlog limit of a small part of a packet, where a f
 *tight* limit also shuts its queue while the debt is above half of the first one. What is turned away raises the price
 as if it had stayed for a slot. A delay limit that even a lone packet would break keeps its queue shut for good.
 
+A limit on power is steered in units of the dearest transmission's energy.
+
 A stability queue has a price a, and a weight w that also follows its length. With q its part of the budget:
 
     a ← max(0, a + g·(Q/q − 1)/PRICE_SLOTS)      w = max(0, a + g·(√((Q + A)/q) − 0.92))      g = 0.1 + 0.24·min(a, 1)
@@ -26,8 +28,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpnet_env.compile.jit import inline
-from mdpnet_env.network import queues, slot
+from mdpnet_env.compile.jit import inline, routine
+from mdpnet_env.network import links, queues, slot
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Array, Floats, Ints
@@ -75,16 +77,27 @@ def least_delay(dynamics: NetworkDynamics, queue: int) -> float:
     return float((channel.transitions @ delays if dynamics.rules.hidden else delays).min())  # Known a slot late.
 
 
+def _unit(dynamics: NetworkDynamics, limit: Array) -> float:
+    return float(dynamics.rules.links["energy"].max()) if limit["kind"] == queues.POWER else 1.0
+
+
+def first_prices(dynamics: NetworkDynamics, limit_price: float, stability_price: float) -> Floats:
+    """Guesses, ordered as Θ."""
+    limits = [limit_price / _unit(dynamics, one) for one in dynamics.limits]
+    return np.array(limits + [stability_price] * dynamics.layout.stability_count)
+
+
 def _limit_constraint(dynamics: NetworkDynamics, limit: Array, told: bool) -> tuple[float, ...]:
-    queue, backlog, delay = int(limit["queue"]), float(limit["backlog"]), float(limit["delay"])
-    size = max(backlog + delay * (dynamics.means[0, queue] if told else 1.0), LEAST_SIZE)
+    queue, backlog, delay = int(limit["queue"]), float(limit["allowed"]), float(limit["per_admitted"])
+    unit = _unit(dynamics, limit)
+    size = max(backlog + delay * (dynamics.means[0, queue] if told else 1.0), LEAST_SIZE * unit)
     debt, shut_above = LIMIT_DEBT, np.inf
-    if delay == 0 and backlog < TIGHT_LIMIT:
+    if limit["per_held"] and delay == 0 and backlog < TIGHT_LIMIT:
         debt *= TIGHT_LIMIT / size
         shut_above = debt / 2
-    elif told and delay > 0 and not dynamics.has_traces and delay < least_delay(dynamics, queue) - 1e-9:
-        shut_above = -np.inf
-    return size, debt, LIMIT_RESPONSE, LIMIT_FLOOR, 0.0, _RANGE, shut_above
+    elif told and limit["kind"] == queues.DELAY and not dynamics.has_traces:
+        shut_above = -np.inf if delay < least_delay(dynamics, queue) - 1e-9 else np.inf
+    return size, debt, LIMIT_RESPONSE, LIMIT_FLOOR / unit, 0.0, _RANGE / unit, shut_above
 
 
 def new_steering(
@@ -102,7 +115,7 @@ def new_steering(
         duals: The first prices of the limits and the stability queues, ordered as Θ. By default 0.
         budget_price: The budget's first price, above 0, for an agent that charges it. Leave it out for an agent that
             uses the weights: the price then starts at 1, and only divides the parts.
-        told: Whether it may read the model's rates. If not, the agent keeps each delay limit's `size` itself.
+        told: Whether it may read the model's rates. If not, the agent keeps each `size` that depends on them.
     """
     limits, count = dynamics.limits, dynamics.layout.stability_count
     duals = np.zeros(len(limits) + count) if duals is None else duals
@@ -163,7 +176,7 @@ def steer_budget(steering: Steering, observation: Floats) -> None:
     """Move the budget's price, `prices[L]`. Call it once a slot."""
     layout, last = steering.rules.layout, len(steering.virtual)
     total = 0.0
-    for at in range(layout.stability, layout.size):
+    for at in range(layout.stability, layout.ages):
         total += observation[at]
     _move(steering, last, total - steering.constraints[last]["size"])
 
@@ -190,6 +203,17 @@ def owed(steering: Steering, index: int, backlog: float) -> float:
     return float(root * root / scale * (price + gain * (root * 2 / 3 - _MEAN_ROOT)))
 
 
+@routine
+def _energy(rules: Rules, observation: Floats, action: Ints) -> float:
+    """What the action spends if each of its picks claims a packet that it can see."""
+    total, first = 0.0, 0
+    for server in range(rules.servers):
+        link, first = links.picked(rules, action, server, first)
+        if link >= 0:
+            total += rules.links[link]["energy"] * links.usable(rules, observation, link)
+    return total
+
+
 @inline
 def end_slot(steering: Steering, observation: Floats, action: Ints) -> None:
     """Make the action drop the arrivals of queues that are shut, and note what it would cost each limit."""
@@ -202,10 +226,13 @@ def end_slot(steering: Steering, observation: Floats, action: Ints) -> None:
             step = min(refused / constraint["size"], _MAX_EXCESS) * steering.pace[0] / constraint["response"]
             steering.prices[index] += (steering.prices[index] + constraint["floor"]) * step
     for index in range(slot.limit_count(rules)):
+        if index == slot.power_row(rules):
+            steering.costs[index] = _energy(rules, observation, action) - rules.constraints[index]["allowed"]
+            break
         queue = rules.constraints[index]["queue"]
         # A renewal admits nothing or less, so a delay limit's y is then at least 0, and X will show it.
         admitted = slot.arrivals(rules, observation, queue) - action[rules.servers + queue]
         admitted *= not slot.renews(rules, observation)
-        held = slot.backlog(rules, observation, queue)
-        steering.costs[index] = queues.limit_cost(rules.constraints[index], held, admitted)
+        held, dropped = slot.backlog(rules, observation, queue), slot.arrivals(rules, observation, queue) - admitted
+        steering.costs[index] = queues.limit_cost(rules.constraints[index], held, admitted, dropped)
     steering.clock[0] += 1

@@ -38,8 +38,7 @@ def roomy_budget(problem: Problem, stability_backlog: float | None) -> float:
 
 def cold_steering(model: NetworkDynamics, budget: float) -> Steering:
     """Guessed prices, from which a warm-up starts."""
-    counts = [model.layout.limit_count, model.layout.stability_count]
-    return steering.new_steering(model, budget, np.repeat([FIRST_LIMIT_PRICE, FIRST_STABILITY_PRICE], counts))
+    return steering.new_steering(model, budget, steering.first_prices(model, FIRST_LIMIT_PRICE, FIRST_STABILITY_PRICE))
 
 
 @long_kernel

@@ -54,6 +54,8 @@ class Comparison:
     """The `method` of `lower_bound`."""
     queues: tuple[str, ...] = ()
     """The names that go with each row's figures by queue."""
+    limits: tuple[str, ...] = ()
+    """The names that go with each row's `limit_cost`."""
 
     @property
     def bound_exact(self) -> bool:
@@ -104,10 +106,15 @@ def _row_cells(row: Result, comparison: Comparison) -> dict[str, str]:
         cells["bound at ΣQ"] = with_interval(row.budget_bound, None, ".4f")
     if row.delay_backlog:
         cells.update(backlog=_per_queue(row.delay_backlog, ".2f"), delay=_per_queue(row.delay, ".1f"))
-    elif row.limit_cost:
+    elif row.limit_cost and not row.queue_backlog:
         cells["limit costs"] = _per_queue(row.limit_cost, "+.4f")
     elif row.queue_backlog:
         cells["delay"] = with_interval(row.mean_delay, None, ",.2f")
+    for kind in ("loss", "power"):
+        if own := [at for at, name in enumerate(comparison.limits) if name.startswith(f"max_{kind}")]:
+            sizes, costs = (row._runs[name].mean(axis=(0, 1))[own] for name in ("limit_size", "limit_cost"))
+            uses = [1 + cost / size if size else None for cost, size in zip(costs, sizes, strict=True)]
+            cells[f"of max_{kind}"] = _per_queue(uses, ".0%")
     if any(other.repaired for other in comparison.rows):
         cells["repaired"] = f"{row.repaired:.1%}"
     return cells
@@ -123,6 +130,7 @@ def queue_records(comparison: Comparison) -> list[dict[str, Any]]:
     """Return the figures of each agent and queue."""
     return [
         {"agent": row.agent, "queue": queue, **{key.removeprefix("queue_"): getattr(row, key)[at] for key in BY_QUEUE}}
+        | {key: getattr(row.delays[queue], key) for key in ("median", "p95", "p99") if row.delays}
         for row in comparison.rows
         for at, queue in enumerate(comparison.queues)
     ]
@@ -131,10 +139,15 @@ def queue_records(comparison: Comparison) -> list[dict[str, Any]]:
 def queue_table(comparison: Comparison) -> str:
     records = queue_records(comparison)
     rows = [
-        [printable(agent), printable(queue), *(with_interval(figure, None, ",.4f") for figure in figures)]
+        [
+            printable(agent),
+            printable(queue),
+            *(with_interval(figure, None, ",d" if type(figure) is int else ",.4f") for figure in figures),
+        ]
         for agent, queue, *figures in map(dict.values, records)
     ]
     note = "Drops and throughput are packets a slot, and delays slots. In continuous time, read units of time."
+    note += "\nThe percentiles are of the delay of delivered packets." if "median" in records[0] else ""
     return f"{align([list(records[0]), *rows], words=2)}\n\n{note}"
 
 

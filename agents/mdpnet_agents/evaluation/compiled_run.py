@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpnet_agents.controllers import base
+from mdpnet_agents.evaluation.delays import Lines, follow, new_lines
 from mdpnet_agents.evaluation.totals import Totals, enter_guard, enter_observation, enter_outcome, new_totals
 from mdpnet_env.compile.jit import long_kernel
 from mdpnet_env.core import dynamics, streams
@@ -29,6 +30,7 @@ def _play(
     latent: Ints,
     outcome: Outcome,
     key: int,
+    lines: Lines | None,
     log: Log,
     first: int,
     stop: int,
@@ -45,6 +47,8 @@ def _play(
         penalty = dynamics.carry_out(rules, key, slot, observation, action, outcome)
         dynamics.update_queues(rules.layout, observation, outcome.costs, 1.0)
         enter_outcome(totals, outcome, penalty, repaired)
+        if lines is not None:  # This is settled while compiling.
+            follow(lines, totals, slot)
         if logged:
             log.costs[slot - first, 0] = penalty
             for at in range(len(outcome.costs)):
@@ -56,14 +60,15 @@ def _play(
 class Rollout:
     """One compiled run from empty queues, on the events that `reset(seed=seed)` gives the environment."""
 
-    def __init__(self, model: Dynamics, player: base.BuiltInAgent, seed: int) -> None:
-        self.totals = [new_totals(model)]
+    def __init__(self, model: Dynamics, player: base.BuiltInAgent, seed: int, delays: bool = False) -> None:
+        self.totals, lines = [new_totals(model)], new_lines(model) if delays else None
+        self.lines = [lines] if lines else []
         self.state = player.new_state()
         self._model, self._slot = model, 0
         self._no_log = self._new_log(0)
         action, key = np.zeros_like(model.layout.action_sizes), streams.key_of(seed)
         bound = (model.rules, self.state, self.totals[0], action, model.new_latent(), model.new_outcome(), key)
-        self._play = _play.bind(*bound, self._no_log, 0, 0, free=3)
+        self._play = _play.bind(*bound, lines, self._no_log, 0, 0, free=3)
 
     def advance(self, slots: int) -> None:
         self._play(self._no_log, self._slot, self._slot + slots)

@@ -9,7 +9,7 @@ import numpy as np
 from mdpnet_agents.evaluation.runner import CURVE_POINTS, curve_slots
 from mdpnet_agents.evaluation.statistics import GROWTH_STEPS
 from mdpnet_agents.evaluation.totals import OVERRIDDEN, PENALTY, REPAIRED, Totals
-from mdpnet_agents.solvers.bounds.best import lower_bound
+from mdpnet_agents.solvers.bounds.best import caveats, lower_bound
 from mdpnet_agents.solvers.duals import InfeasibleError, capacity
 from mdpnet_agents.solvers.duals.exact import settled
 from mdpnet_agents.solvers.frames.problem import Problem, TableTooLargeError
@@ -18,6 +18,7 @@ from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.core.dynamics import Dynamics
 from mdpnet_env.errors import TooLargeError, UnsolvedError, UnsupportedError
 from mdpnet_env.mdp.rules import MDPDynamics
+from mdpnet_env.network import queues as tables
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Floats
 
@@ -47,7 +48,8 @@ class Reference:
         """Solve for the optimum, or failing that for a lower bound."""
         dynamics = problem.dynamics
         network = dynamics if isinstance(dynamics, NetworkDynamics) else None
-        notes, overload = (TRACE_NOTE,) if dynamics.has_traces else (), capacity.overload(network) if network else None
+        notes: tuple[str, ...] = (TRACE_NOTE,) if dynamics.has_traces else ()
+        overload = capacity.overload(network) if network else None
         guessed, rule = _guessed_prices(dynamics)
         if network and network.holding:
             return cls._capped(network, overload, guessed, rule, progress or (lambda _: None))
@@ -64,6 +66,7 @@ class Reference:
         if overload:
             return cls(None, guessed, False, (f"{overload} {rule}", *notes))
         bound, method = (found.value, found.method) if found.certified else (None, None)
+        notes = (*notes, *caveats(dynamics, found.method))
         if found.exact or found.method == "optimum":
             return cls(found.value, found.duals, True, notes, bound, None, method)
         if dynamics.has_memory or dynamics.hidden or not dynamics.renewal_probability:
@@ -127,13 +130,15 @@ def dropping_note(dynamics: Dynamics, drops: float) -> str | None:
     )
 
 
-def _limit_sizes(dynamics: Dynamics, backlogs: Floats, limit_costs: Floats) -> Floats:
-    """Return the size of each limit, against which its mean cost is judged."""
+def _limit_sizes(dynamics: Dynamics, means: Floats, limit_costs: Floats) -> Floats:
+    """Return the size of each limit, against which its mean cost is judged, given the mean observation."""
     if isinstance(dynamics, MDPDynamics):
         # For y = use − limit with a use that can be zero, the most negative y is the limit.
         return np.asarray(0.0 - dynamics.tables.costs[..., 1 : 1 + len(limit_costs)].min(axis=(0, 1, 2, 3), initial=0))
     assert isinstance(dynamics, NetworkDynamics)
-    return np.asarray(backlogs[dynamics.limits["queue"]] - limit_costs)  # y = z − size, for both kinds of limit.
+    limits, backlogs = dynamics.limits, np.append(means[dynamics.layout.state], 0.0)
+    # Where y = z − size, a limit on delay counts only the packets admitted.
+    return np.where(limits["per_held"], backlogs[limits["queue"]] - limit_costs, tables.limit_sizes(limits, means))
 
 
 def _allowance(dynamics: Dynamics, prices: Floats, largest: float, final: Floats) -> float:
@@ -144,9 +149,9 @@ def _allowance(dynamics: Dynamics, prices: Floats, largest: float, final: Floats
     unseen = 10 * largest * prices.max(initial=1)
     if not isinstance(dynamics, NetworkDynamics):  # The last frame's cost can be put off.
         return float(unseen + 2 * largest * (1 + prices.sum()) / dynamics.renewal_probability)
-    limits, held = dynamics.limits, final[dynamics.layout.state]
-    # A packet that is still held may yet be dropped, which also takes back its credit under a limit on delay.
-    credits = prices[: len(limits)] * limits["delay"] @ held[limits["queue"]]
+    limits, held = dynamics.queue_limits, final[dynamics.layout.state]
+    # A packet that is still held may yet be dropped, which also counts under a limit on delay or loss.
+    credits = prices[: len(limits)] * tables.drop_factors(limits) @ held[limits["queue"]]
     return float(unseen + held @ dynamics.delay_queues["drop_cost"] + credits)
 
 
@@ -237,7 +242,7 @@ def measure(
         "repaired": float(last.scalars[REPAIRED] / slots),
         "overridden": float(last.scalars[OVERRIDDEN] / slots),
         "limit_cost": limit_costs.tolist(),
-        "limit_size": _limit_sizes(dynamics, backlog, limit_costs).tolist(),
+        "limit_size": _limit_sizes(dynamics, last.seen / slots, limit_costs).tolist(),
         "quarter_backlog": quarters.tolist(),
         "growth": growth.mean(axis=0).tolist(),
         "growth_variance": growth.var(axis=0, ddof=1).tolist(),

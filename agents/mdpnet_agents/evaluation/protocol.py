@@ -12,6 +12,7 @@ from mdpnet_agents.controllers.base import BuiltInAgent
 from mdpnet_agents.controllers.guard import Guarded, Terms
 from mdpnet_agents.evaluation.comparison import Comparison, rank
 from mdpnet_agents.evaluation.compiled_run import Rollout
+from mdpnet_agents.evaluation.delays import Followed, by_queue
 from mdpnet_agents.evaluation.env_run import Loop
 from mdpnet_agents.evaluation.metrics import Metrics, Reference, dropping_note, measure, uncharged_drops
 from mdpnet_agents.evaluation.result import Result, summarise
@@ -76,6 +77,7 @@ class Evaluation:
     deterministic: bool = True
     given: Reference | None = None  # A ready reference, so that nothing is solved.
     budget: float | None = None  # On the mean ΣQ, for `keep_limits`.
+    delays: bool = False  # Follow the packets, for the distribution of their delay.
 
     @classmethod
     def checked(
@@ -86,6 +88,7 @@ class Evaluation:
         seeds: int | Iterable[int],
         deterministic: bool = True,
         reference: Reference | None = None,
+        delays: bool = False,
     ) -> "Evaluation":
         return cls(
             V=checks.real("V", V),
@@ -94,6 +97,7 @@ class Evaluation:
             deterministic=checks.flag("deterministic", deterministic),
             problem=problem_of(network),
             given=reference,
+            delays=checks.flag("delays", delays),
         )
 
     @functools.cached_property
@@ -116,18 +120,27 @@ class Evaluation:
         if untouched and not (policy.wrappers or policy.env_kwargs.get("strict") or hasattr(agent, "observe")):
             player = agent if self.deterministic else agent.stochastic()
             player = Guarded(player, terms, dynamics) if policy.keep_limits else player
-            starts = [functools.partial(Rollout, dynamics, player, seed) for seed in self.seeds]
+            starts = [functools.partial(Rollout, dynamics, player, seed, self.delays) for seed in self.seeds]
             return [RunGroup(start, compiled=True, slow=isinstance(agent, TrainedAgent)) for start in starts]
         batched = policy.batched or is_model(agent)
         batches = [self.seeds] if batched else [[seed] for seed in self.seeds]
         loop: Any = VectorLoop if batched and not _unvectorised(policy) else Loop
-        start = functools.partial(loop, dynamics, policy, self.V, deterministic=self.deterministic, terms=terms)
+
+        def start(batch: list[int]) -> Any:
+            player = loop(dynamics, policy, self.V, batch, deterministic=self.deterministic, terms=terms)
+            return Followed(player, dynamics) if self.delays else player
+
         return [RunGroup(functools.partial(start, batch), compiled=False) for batch in batches]
 
     def play(
         self, rows: Sequence[Sequence[Contender]], workers: int | None = None, progress: Progress | bool | None = None
     ) -> list[list[list[tuple[Metrics, dict[str, Floats]]]]]:
         """Return the metrics and curves of each row's policies on each seed."""
+        return list(map(self._measured, self._run(rows, workers, progress)))
+
+    def _run(
+        self, rows: Sequence[Sequence[Contender]], workers: int | None, progress: Progress | bool | None
+    ) -> list[list[list[RunGroup]]]:
         workers = None if workers is None else checks.whole("workers", workers, 1, 4096)
         plan = [[self._groups(policy) for policy in row] for row in rows]
         with reporting(progress, "Simulating") as report:
@@ -135,10 +148,13 @@ class Evaluation:
             if solving:
                 vars(self)["reference"] = self._solve(part_of(report, 0.0, solving))
             run_all([groups for row in plan for groups in row], self.slots, workers, part_of(report, solving, 1.0))
+        return plan
+
+    def _measured(self, row: list[list[RunGroup]]) -> list[list[tuple[Metrics, dict[str, Floats]]]]:
         read = functools.partial(
             measure, self.problem.dynamics, self.problem.largest_cost(), self.reference, self.V, self.slots
         )
-        return [[[read(history) for group in groups for history in group.histories] for groups in row] for row in plan]
+        return [[read(history) for group in groups for history in group.histories] for groups in row]
 
     def _advice(self, name: str, policies: Sequence[Contender], metrics: Sequence[Sequence[Metrics]]) -> list[str]:
         """Note any guard, and a library's model (it has an `observation_space`) that drops nearly everything."""
@@ -162,13 +178,16 @@ class Evaluation:
     ) -> list[Result]:
         """Play the rows, and summarise each."""
         scored = []
-        for name, policies in zip(rows, self.play(list(rows.values()), workers, progress), strict=True):
+        for name, row in zip(rows, self._run(list(rows.values()), workers, progress), strict=True):
+            policies = self._measured(row)
             curves = [curve for runs in policies for _, curve in runs]
             means = {key: np.mean([curve[key] for curve in curves], axis=0) for key in curves[0]}
             metrics = [[metrics for metrics, _ in runs] for runs in policies]
             advice = self._advice(name, rows[name], metrics)
             notes = (*self.reference.notes, *advice, *fallback_notes(name, rows[name]))
             scored.append(summarise(name, metrics, self.slots, means, notes, self.reference.feasible))
+            if waits := [one for groups in row for group in groups for one in group.waits]:
+                scored[-1].delays.update(by_queue(self.problem.dynamics, sum(waits).toarray()))  # type: ignore[arg-type]
         return scored
 
     def default_rows(self) -> tuple[dict[str, list[Contender]], list[str]]:
@@ -250,6 +269,7 @@ def evaluate(
     slots: int = 10**6,
     seeds: int | Iterable[int] = 5,
     deterministic: bool = True,
+    delays: bool = False,
     workers: int | None = None,
     progress: Progress | bool | None = None,
 ) -> Result:
@@ -264,6 +284,7 @@ def evaluate(
         slots: The length of each run.
         seeds: A number of reserved seeds, or a list of seeds.
         deterministic: Passed on to the agent's `predict`. False samples a policy's actions.
+        delays: Also find the distribution of packet delay in each queue, as the result's `delays`.
         workers: Threads for built-in agents. By default, one for each core.
         progress: True for a progress bar, or a function to call with the share of the work that is done.
 
@@ -273,7 +294,7 @@ def evaluate(
     Raises:
         InputError: If an argument is invalid, or the agent does not fit the network.
     """
-    evaluation = Evaluation.checked(network, V, slots, seeds, deterministic)
+    evaluation = Evaluation.checked(network, V, slots, seeds, deterministic, delays=delays)
     return evaluation.score(named_rows([agent], evaluation), workers, progress)[0]
 
 
@@ -287,6 +308,7 @@ def compare(
     deterministic: bool = True,
     baseline: str | None = None,
     budget_bounds: bool = False,
+    delays: bool = False,
     workers: int | None = None,
     progress: Progress | bool | None = None,
 ) -> Comparison:
@@ -301,6 +323,7 @@ def compare(
         deterministic: Passed on to each agent's `predict`. False samples a policy's actions.
         baseline: The row from which differences are taken. By default `ssp` or `backpressure`, else the first.
         budget_bounds: Also bound the drops at each ok row's own mean ΣQ. That can take 20 seconds a row.
+        delays: Also find the distribution of packet delay in each queue, as each row's `delays`.
         workers: Threads for built-in agents. By default, one for each core.
         progress: True for a progress bar, or a function to call with the share of the work that is done.
 
@@ -310,7 +333,7 @@ def compare(
     Raises:
         InputError: If an argument is invalid, or an agent does not fit the network.
     """
-    evaluation = Evaluation.checked(network, V, slots, seeds, deterministic)
+    evaluation = Evaluation.checked(network, V, slots, seeds, deterministic, delays=delays)
     rows, notes = evaluation.default_rows() if agents is None else (named_rows(agents, evaluation), [])
     if baseline is None:
         baseline = default_baseline(list(rows))
@@ -332,4 +355,5 @@ def compare(
         bound=reference.bound,
         bound_method=reference.bound_method,
         queues=tuple(getattr(evaluation.problem.dynamics, "names", ())),
+        limits=evaluation.problem.dynamics.cost_names[: evaluation.problem.dynamics.layout.limit_count],
     )

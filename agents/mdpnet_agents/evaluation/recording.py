@@ -9,16 +9,15 @@ from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import gammainc
 
+from mdpnet_agents.evaluation.delays import Delays, Followed, by_queue
 from mdpnet_agents.evaluation.env_run import Loop
 from mdpnet_agents.registry.contender import Agent, ProblemLike
 from mdpnet_agents.registry.resolve import one_policy
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.utils.progress import Progress, reporting
 from mdpnet_env import NetworkEnv
-from mdpnet_env.core.dynamics import DEFAULT_V, Dynamics
+from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.envs.config import config_of
 from mdpnet_env.errors import InputError, TooLargeError
 from mdpnet_env.network.loader import NetworkDynamics
@@ -27,41 +26,6 @@ from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints
 
 MAX_RECORDING_BYTES = 4 * 2**30
 _BLOCK = 1000  # Slots between reports of progress.
-
-
-@dataclass(frozen=True)
-class Delays:
-    """Slots, or units of continuous time, that one queue's delivered packets waited in it. None if there were none."""
-
-    packets: int
-    mean: float | None
-    median: float | None
-    p99: float | None
-
-
-def _quantile(ticks: Floats, share: float) -> float:
-    """Of the time that a number of ticks of this law takes at the rate 1. k ticks take a Gamma(k) time."""
-    counts = np.flatnonzero(ticks)
-    return float(brentq(lambda time: ticks[counts] @ gammainc(counts, time) - share, 1e-9, 2 * len(ticks) + 20))
-
-
-def _delays(entered: Ints, sent: Ints, flushed: Ints, clock: float | None) -> Delays:
-    """Follow a first-in, first-out queue, given the packets that joined, left and met a renewal in each slot."""
-    if not sent.any():
-        return Delays(0, None, None, None)
-    came, left = np.cumsum(entered), np.cumsum(np.column_stack([sent, flushed]))
-    # Number the packets. Those between two neighbouring totals came in one slot and left in one way.
-    ends = np.union1d(came[came < left[-1]], left)
-    departure = np.searchsorted(left, ends)
-    sizes = np.diff(ends, prepend=0)
-    delivered = (departure % 2 == 0) & (sizes > 0)
-    waits = departure // 2 - np.searchsorted(came, ends)
-    counts = np.bincount(waits[delivered], sizes[delivered])
-    packets = int(sent.sum())
-    median, p99 = np.searchsorted(100 * np.cumsum(counts), [50 * packets, 99 * packets]).tolist()
-    if clock is not None:
-        median, p99 = (_quantile(counts / packets, share) / clock for share in (0.5, 0.99))
-    return Delays(packets, float(counts @ np.arange(len(counts))) / packets / (clock or 1), median, p99)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,21 +130,6 @@ class _Recorder(gym.Wrapper[Floats, Any, Floats, Any]):
         return picks if self._config.options.multi else picks[0]
 
 
-def _packet_delays(dynamics: Dynamics, arrays: dict[str, Array]) -> dict[str, Delays]:
-    if not isinstance(dynamics, NetworkDynamics):
-        return {}
-    before, after = (dynamics.split(arrays[name].astype(np.int64)) for name in ("observations", "next_observations"))
-    held, kept = (np.hstack([parts["delay_backlog"], parts["stability_backlog"]]) for parts in (before, after))
-    drops = np.pad(arrays["drops"], ((0, 0), (0, dynamics.layout.stability_count)))
-    joined = arrays["joined"] if dynamics.listed else 0 * held
-    sent = held + before["arrivals"] + joined - drops - kept
-    flushing = (before["renewal"] != 0) & (np.arange(len(dynamics.names)) < dynamics.delay_count)
-    entered, flushed = (before["arrivals"] + joined - drops) * ~flushing, (held - sent) * flushing
-    clock = dynamics.clock_rate if dynamics.source.time == "continuous" else None
-    delays = map(functools.partial(_delays, clock=clock), entered.T, sent.T, flushed.T)
-    return dict(zip(dynamics.names, delays, strict=True))
-
-
 def record(
     agent: Agent,
     network: ProblemLike = "paper",
@@ -218,16 +167,17 @@ def record(
     attach = functools.partial(_Recorder, slots=slots, seed=seed, epsilon=epsilon)
     loop = Loop(problem.dynamics, policy, V, [seed], checks.flag("deterministic", deterministic), attach)
     recorder = cast(_Recorder, loop.runs[0].env)
-    slots = recorder.slots
+    slots, model = recorder.slots, problem.dynamics
+    followed = Followed(loop, model, horizon=slots + 1)
     with reporting(progress, "Recording") as report:
         for done in range(0, slots, _BLOCK):
             report(done / slots)
-            loop.advance(min(_BLOCK, slots - done))
+            followed.advance(min(_BLOCK, slots - done))
         report(1.0)
     return Recording(
         **recorder.arrays,
         terminations=np.zeros(slots, dtype=np.bool_),
         truncations=np.arange(slots) == slots - 1,
         cost_names=problem.dynamics.cost_names,
-        delays=_packet_delays(problem.dynamics, recorder.arrays),
+        delays=by_queue(model, followed.lines[0].counts) if isinstance(model, NetworkDynamics) else {},
     )

@@ -29,7 +29,7 @@ from mdpnet_env import NetworkEnv
 from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.envs.config import EnvConfig, config_of
 from mdpnet_env.errors import InputError, TooLargeError
-from mdpnet_env.mdp.from_network import ObservationTable
+from mdpnet_env.mdp.from_network import TABULATED, ObservationTable
 from mdpnet_env.utils import checks
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
@@ -157,6 +157,7 @@ def frame_regret(
             "A frame's cost is exact only with renewals, and with independent slots whose channels are seen. On this "
             "network, score the policy with evaluate."
         )
+    TABULATED.require("frame_regret", problem.dynamics, "Average episodes of mdpnet/Frame-v0 instead.")
     weights = checks.reals("theta", theta, len(problem.dynamics.cost_names))
     cost = _cost(problem, one_policy(policy, problem, V, "frame_regret"), V, weights)
     frame = FrameSolver(problem, problem.exact_map(), banded=True)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdpnet_agents.evaluation import statistics
+from mdpnet_agents.evaluation.delays import Delays
 from mdpnet_agents.evaluation.metrics import Metrics
 from mdpnet_env.utils.arrays import Floats
 from mdpnet_env.utils.config_files import plain
@@ -75,6 +76,8 @@ class Result:
     queue_delay: list[float | None] = field(default_factory=list, repr=False)
     mean_delay: float | None = None
     """The time that an admitted packet spends in the whole network, by Little's law."""
+    delays: dict[str, Delays] = field(default_factory=dict, repr=False)
+    """With `delays=True`, the distribution of packet delay in each queue, over all the runs."""
     _runs: dict[str, Floats] = field(default_factory=dict, repr=False)
 
     @property
@@ -84,8 +87,11 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON data, without the curves."""
-        names = (one.name for one in fields(self) if one.name not in ("curves", "notes", "_runs"))
-        return {name: jsonable(getattr(self, name)) for name in names}
+        names = (one.name for one in fields(self) if one.name not in ("curves", "notes", "delays", "_runs"))
+        data = {name: jsonable(getattr(self, name)) for name in names}
+        return data | (
+            {"delays": {name: jsonable(vars(one)) for name, one in self.delays.items()}} if self.delays else {}
+        )
 
 
 def summarise(

@@ -5,7 +5,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
+
+from scipy import sparse
 
 from mdpnet_agents.evaluation.totals import Totals, copy_of
 from mdpnet_agents.utils.progress import Progress, core_count
@@ -29,6 +31,7 @@ class RunGroup:
     slow: bool = False  # Such compiled groups go first, so that others' compiling hides their time.
     done: int = 0
     histories: list[list[Totals]] = field(default_factory=list)  # For each seed, its totals at `curve_slots`.
+    waits: list[Any] = field(default_factory=list)  # And its `Lines.counts` as a sparse array, if it has any.
 
 
 def curve_slots(slots: int) -> list[int]:
@@ -66,6 +69,7 @@ def _play(group: RunGroup, slots: int, go_on: Callable[[], bool]) -> None:
                 stops.pop()
                 for history, totals in zip(group.histories, player.totals, strict=True):
                     history.append(copy_of(totals))
+    group.waits = [sparse.csr_array(lines.counts) for lines in getattr(player, "lines", ())]
 
 
 def run_all(policies: Sequence[Sequence[RunGroup]], slots: int, workers: int | None, progress: Progress) -> None:

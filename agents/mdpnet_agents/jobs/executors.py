@@ -18,10 +18,10 @@ from typing import Any
 
 from mdpnet_agents.jobs import isolated_worker
 from mdpnet_agents.jobs.worker import DIED, Reply, perform
-from mdpnet_agents.utils.extras import needing
 from mdpnet_agents.utils.progress import Progress, core_count
 from mdpnet_env.errors import InputError
 from mdpnet_env.utils import checks
+from mdpnet_env.utils.extras import needing
 
 CONNECT_SECONDS = 10
 ANSWER_SECONDS = 120  # A scheduler that is silent for longer counts as lost.

@@ -11,7 +11,7 @@ from pydantic import ValidationError, create_model
 from mdpnet_agents.policies.architecture import MAX_DEPTH, MAX_WIDTH
 from mdpnet_env.core.dynamics import Dynamics, flat_action_count
 from mdpnet_env.errors import InputError, TooLargeError
-from mdpnet_env.network.support import ANY_LINKS, ANY_SOURCES, COSTS, Support
+from mdpnet_env.network.support import ANY_KEYS, ANY_SOURCES, COSTS, Support
 from mdpnet_env.utils import checks, fields
 
 MAX_Q_VALUES = 10_000
@@ -209,6 +209,7 @@ class Learner:
 
 _STOCK = "No built-in learner does. Train a library's on a Shaped id, as docs/stable-baselines3.md shows."
 _REWARDED = ANY_SOURCES.handling(*COSTS)  # These learn from the environment's own reward.
+PORTABLE = _REWARDED  # What a policy of link-ppo for any network plays: those of the paper's kind.
 _FRAMED = _REWARDED.without("hidden", "no_renewals", "holding_cost", "success")
 _PRICED = ANY_SOURCES  # Their prices and steps are sized for drops that cost 1.
 
@@ -220,7 +221,7 @@ LEARNERS = {
     "ppo-lagrangian": Learner(_Lagrangian, 4_000_000, _PRICED, priced=True),
     "recurrent-ppo": Learner(_Recurrent, 8_000_000, _PRICED, priced=True),
     "learned-index": Learner(_LearnedIndex, 3_000_000, _PRICED, value_based=True, priced=True, portable=True),
-    "link-ppo": Learner(_LinkPPO, 3_000_000, ANY_LINKS, priced=True, linked=True),
+    "link-ppo": Learner(_LinkPPO, 3_000_000, ANY_KEYS, priced=True, linked=True),
 }
 
 

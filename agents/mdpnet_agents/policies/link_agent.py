@@ -10,6 +10,7 @@ from mdpnet_agents.controllers.base import NetworkAgent, Setting
 from mdpnet_agents.controllers.warm_up import BACKLOG_PER_QUEUE
 from mdpnet_agents.policies import link_rule as rule
 from mdpnet_agents.policies.layers import pack
+from mdpnet_agents.policies.learners import PORTABLE
 from mdpnet_agents.policies.link_rule import LinkState
 from mdpnet_agents.policies.outlook import new_outlooks
 from mdpnet_agents.policies.saved import Design, SavedPolicy
@@ -26,14 +27,15 @@ LEAST_HOLDING = 0.01  # A stability queue without a holding cost is given this s
 
 
 def cost_unit(model: NetworkDynamics) -> float:
-    """The highest cost of a packet. Prices and rewards are in this unit."""
-    return float(max(model.queues["holding_cost"].max(), model.delay_queues["drop_cost"].max(initial=0))) or 1.0
+    """The highest cost of a packet or a transmission. Prices and rewards are in this unit."""
+    costs = model.queues["holding_cost"], model.delay_queues["drop_cost"], model.rules.links["cost"]
+    return float(np.concatenate(costs).max()) or 1.0
 
 
 def _wiring(model: NetworkDynamics) -> tuple[Array, Array]:
     """The rule's links and routes. Where chance routes a packet, the ways count alike.
 
-    Idling can pay only if a packet has another link, would cost more where it goes, or blocks another server.
+    Idling can pay only if a packet has another link, would cost more where it goes, needs energy, or blocks a server.
     """
     described, count = Structure.of(model).links, len(model.names)
     hops = servers.hops(model.wires, count) if model.listed else [0] * count
@@ -45,6 +47,7 @@ def _wiring(model: NetworkDynamics) -> tuple[Array, Array]:
         routes += [(at, queue, share) for queue in one.next]
         shortcut = hops[one.queue] - share * sum(hops[queue] for queue in one.next)
         eager = lone[one.queue] and all(costs[queue] <= costs[one.queue] for queue in one.next)
+        eager &= not one.energy
         links[at] = one.server or 0, 0.0, shortcut, eager
     links["share"] = 1 / np.bincount(links["pool"])[links["pool"]]
     return links, np.array(routes, dtype=rule.ROUTE)
@@ -55,7 +58,7 @@ def blank_state(model: NetworkDynamics, design: Design, budget: float | None, pr
     layout, count, own = model.layout, len(model.names), design.metadata
     stable, (links, routes) = max(layout.stability_count, 1), _wiring(model)
     budget = budget or BACKLOG_PER_QUEUE * stable
-    guessed = np.append(np.repeat(FIRST_PRICES, [layout.limit_count, layout.stability_count]), 1.0)
+    guessed = np.append(steering.first_prices(model, *FIRST_PRICES), 1.0)
     *duals, budget_price = guessed if prices is None else np.maximum(prices, 0)
     steer = steering.new_steering(model, budget, np.array(duals), told=False)
     steer.prices[-1] = np.clip(budget_price, *steer.constraints[["least", "most"]][-1].item())
@@ -67,11 +70,15 @@ def blank_state(model: NetworkDynamics, design: Design, budget: float | None, pr
     rows[:, rule.DELAYED], rows[:, rule.HIDDEN], rows[:, rule.ONE] = owners < model.delay_count, model.hidden, 1.0
     sizes = np.split(layout.action_sizes, [model.rules.servers])
     widths = np.array([part.max(initial=1) for part in sizes], dtype=np.int64)
+    zeros = {name: np.zeros(shape, np.float32) for name, shape in design.shapes().items()}
     return LinkState(
         steering=steer,
-        network=pack({name: np.zeros(shape, np.float32) for name, shape in design.shapes().items()}, design.layers()),
+        network=pack(zeros, design.layers()),
+        context=pack(zeros, design.context_layers()),
+        shown=rule.shown_whole(owners)[: None if design.context_layers() else 0],
+        unit=cost_unit(model),
         priced=not model.holding and layout.stability_count > 0,
-        tracking=bool(model.hidden or not own.embedding or model.limits["delay"].any()),
+        tracking=bool(model.hidden or not own.embedding or model.limits["per_admitted"].any()),
         sampling=False,
         hurry=np.array(HURRY) * [prices is None, 1.0, 1.0],
         queues=queues,
@@ -97,13 +104,14 @@ def blank_state(model: NetworkDynamics, design: Design, budget: float | None, pr
 def load(state: LinkState, design: Design, weights: Mapping[str, Array]) -> None:
     """Put a policy's weights into the state, and so into every copy that `fresh` has made of it."""
     state.network.weights[:] = pack(weights, design.layers()).weights
+    state.context.weights[:] = pack(weights, design.context_layers()).weights
     state.embeddings[:], state.gains[:] = weights["embeddings"], weights["gains"]
 
 
 def fresh(state: LinkState) -> LinkState:
     """A copy that shares what no run changes."""
     shared = state.steering.rules, state.network.weights, state.embeddings, state.gains, state.links, state.routes
-    return copy.deepcopy(state, {id(part): part for part in shared})
+    return copy.deepcopy(state, {id(part): part for part in (*shared, state.context.weights, state.shown)})
 
 
 class LinkAgent(NetworkAgent):
@@ -120,11 +128,8 @@ class LinkAgent(NetworkAgent):
                     "Only one of this network and the policy's has holding costs on stability queues. Train link-ppo "
                     "on this network."
                 )
-        elif self.dynamics.holding or self.dynamics.listed:
-            raise InputError(
-                "A policy with any_network=true plays only networks of the paper's kind, with no links and no holding "
-                "cost on a stability queue. Train link-ppo on this network."
-            )
+        else:
+            PORTABLE.require("A policy with any_network=true", self.dynamics, "Train link-ppo on this network.")
         budget = own.stability_backlog if budget is None else checks.real("stability_backlog", budget, 0.01, 1e9)
         self._start = blank_state(self.dynamics, saved.design, budget, saved.weights.get("prices"))
         self._start.key[0] = checks.whole("seed", seed, 0, 2**63 - 1)

@@ -3,7 +3,8 @@
 Each link has a row of features. One small network turns a row into two logits: for serving the link, where idling has
 0, and for admitting a packet to its queue. To each logit are added three *terms*, each with a learned gain above 0.
 The terms alone are a kind of backpressure. They grow with backlogs and prices while the features are bounded, so a
-policy keeps its sense far from where it was trained.
+policy keeps its sense far from where it was trained. Under holding costs a second network, the *context*, reads every
+queue and link, and adds to each link's logit for serving.
 """
 
 import math
@@ -27,13 +28,15 @@ from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints
 SHORT, LONG, PRICE, SENDABLE = range(POOLED := 4)
 PEERS, NEXT, NEXT_PEERS = POOLED, 2 * POOLED, 2 * POOLED + 2
 DELAYED, HIDDEN, MEAN_ARRIVALS, MEAN_CHANNEL, PERSISTENCE, CHANNEL, RIVALS, ARRIVALS, RENEWAL = range(11, 20)
+DUE, URGENCY, DROP_PRICE = MEAN_ARRIVALS, MEAN_CHANNEL, PERSISTENCE  # Where embeddings leave those columns free.
 FEATURES, TERMS = 20, 6
 OWN, ONWARD, BIAS, CROWDING, SERVED, ONE = range(FEATURES, FEATURES + TERMS)
 LUCKY = (ARRIVALS, RENEWAL)  # What the slot's event sets. So it does the next four, unless channels are hidden.
 LUCKY_IF_SEEN = (CHANNEL, RIVALS)
 MIXED = (SENDABLE, PEERS + SENDABLE)  # Backlogs go into these too.
 
-QUEUE = np.dtype([(name, np.float64) for name in ("cost", "scale", "price", "worth", "unclaimed", "offered", "mean")])
+_FIGURES = ("cost", "scale", "price", "loss", "worth", "unclaimed", "offered", "mean")
+QUEUE = np.dtype([(name, np.float64) for name in _FIGURES])  # `price` is of a packet held, and `loss` of one dropped.
 # A link's `pool` is its server's, or 0 where the servers are a number. `share` is 1 over the links in that pool.
 # A server may not idle while it could take a link that is `eager`.
 LINK = np.dtype([("pool", np.int64), ("share", np.float64), ("shortcut", np.float64), ("eager", np.int64)])
@@ -43,6 +46,9 @@ ROUTE = np.dtype([("link", np.int64), ("queue", np.int64), ("share", np.float64)
 class LinkState(NamedTuple):
     steering: Steering
     network: Layers
+    context: Layers
+    shown: Ints  # (inputs, 2): the link and the column of each input of the context.
+    unit: float  # Of the prices, in the network's costs.
     priced: bool  # The stability queues have prices and a budget, in place of holding costs.
     tracking: bool  # It keeps the outlooks and the mean arrivals.
     sampling: bool
@@ -66,6 +72,13 @@ class LinkState(NamedTuple):
     key: Ints
 
 
+def shown_whole(owners: Ints) -> Ints:
+    """What sums up a whole network, as `LinkState.shown`, given each link's queue. The backlogs come first."""
+    firsts = np.unique(owners, return_index=True)[1].tolist()
+    places = [(link, column) for column in (SHORT, LONG, ARRIVALS) for link in firsts]
+    return np.array(places + [(link, SENDABLE) for link in range(len(owners))], dtype=np.int64)
+
+
 @inline
 def _centred(count: float, scale: float) -> float:
     return (count - scale) / (count + scale)
@@ -77,13 +90,16 @@ def _steer(agent: LinkState, observation: Floats) -> None:
     early = 1 / (1 + (steer.clock[0] / agent.hurry[2]) ** 2)
     steer.pace[0] = 1 + early * agent.hurry[0]
     for queue in range(rules.delay_count):
-        agent.queues[queue]["price"] = 0.0
+        agent.queues[queue]["price"] = agent.queues[queue]["loss"] = 0.0
     steering.steer_limits(steer, observation)
     for row in range(slot.limit_count(rules)):
         limit = rules.constraints[row]
         queue = agent.queues[limit["queue"]]
-        queue["price"] += steer.prices[row]
-        steer.constraints[row]["size"] = max(limit["backlog"] + limit["delay"] * queue["mean"], steering.LEAST_SIZE)
+        if row != slot.power_row(rules):
+            queue["price"] += steer.prices[row] * limit["per_held"]
+            queue["loss"] += steer.prices[row] * (1 - limit["per_held"])
+            size = limit["allowed"] + limit["per_admitted"] * queue["mean"]
+            steer.constraints[row]["size"] = max(size, steering.LEAST_SIZE)
     if agent.priced:
         steer.pace[0] = 1.0
         steering.steer_budget(steer, observation)
@@ -100,7 +116,9 @@ def _rate_queues(agent: LinkState, observation: Floats) -> None:
         queue["unclaimed"], queue["offered"] = waiting, 0.0
         if number < rules.delay_count:
             queue["price"] += queue["cost"]
-            queue["worth"] = 1 + 10 * queue["price"] * waiting
+            queue["worth"] = 1 + queue["loss"] + 10 * queue["price"] * waiting
+            if rules.queues[number]["deadline"] < math.inf:
+                queue["worth"] *= 0.5 + 0.5 / slot.slots_left(rules, observation, number)
         elif agent.priced:
             queue["price"] = 0.05 * steer.stability_prices[number - rules.delay_count]
             queue["worth"] = 1.3 * steer.weights[number - rules.delay_count]
@@ -127,6 +145,9 @@ def _fill_rows(agent: LinkState, observation: Floats) -> None:
             row[MEAN_ARRIVALS] = _centred(queue["mean"], 0.2)
             row[MEAN_CHANNEL] = 2 * _centred(agent.outlooks[link, outlook.MEAN], 0.5)
             row[PERSISTENCE] = 5 * agent.outlooks[link, outlook.STAYING]
+        elif number < rules.delay_count:
+            row[DUE], row[DROP_PRICE] = min(slot.due(rules, observation, number), 2), _centred(queue["loss"], 1) + 1
+            row[URGENCY] = 1 / slot.slots_left(rules, observation, number)
         agent.channels[link] = channel
         queue["offered"] += channel
         held = queue["unclaimed"] - arrived * (number >= rules.delay_count)
@@ -148,6 +169,10 @@ def _fill_rows(agent: LinkState, observation: Floats) -> None:
         row[NEXT + 1] += route["share"] * ahead[LONG]
         row[NEXT_PEERS] += route["share"] * ahead[PEERS + LONG]
         row[ONWARD] -= route["share"] * agent.queues[route["queue"]]["worth"]
+    for at in range(len(agent.shown)):
+        agent.context.units[0, at] = agent.rows[agent.shown[at, 0], agent.shown[at, 1]]
+    if len(agent.shown):
+        layers.run(agent.context)
 
 
 @routine
@@ -156,6 +181,8 @@ def _rate_link(agent: LinkState, link: int, useful: bool) -> None:
     row, queue = agent.rows[link], agent.queues[agent.steering.rules.links[link]["queue"]]
     packets = min(agent.channels[link], queue["unclaimed"])
     row[OWN], row[ONWARD] = packets * queue["worth"], packets * row[ONWARD]
+    if packets > 0 and agent.steering.rules.links[link]["energy"] > 0:
+        row[ONWARD] -= slot.energy_price(agent.steering.rules, link, 1 / agent.unit, agent.steering.prices)
     row[BIAS] = packets * agent.links[link]["shortcut"]
     if useful:
         inputs, outputs = agent.network.units[0], agent.network.units[len(agent.network.widths) - 1]
@@ -165,6 +192,8 @@ def _rate_link(agent: LinkState, link: int, useful: bool) -> None:
             inputs[FEATURES + at] = agent.embeddings[link, at]
         layers.run(agent.network)
         agent.logits[link, 0], agent.logits[link, 1] = outputs[0], outputs[1]
+        if len(agent.shown):
+            agent.logits[link, 0] += agent.context.units[len(agent.context.widths) - 1, link]
         for at in range(TERMS // 2):
             agent.logits[link, 0] += agent.gains[link, at] * row[OWN + at]
 

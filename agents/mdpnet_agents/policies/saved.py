@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from mdpnet_agents.policies.architecture import MAX_DEPTH, MAX_WEIGHTS, MAX_WIDTH, Architecture, check_size
 from mdpnet_agents.policies.index_rule import index_shapes
 from mdpnet_agents.policies.learners import LEARNERS, Learner
-from mdpnet_agents.policies.link_rule import FEATURES, TERMS
+from mdpnet_agents.policies.link_rule import FEATURES, TERMS, shown_whole
 from mdpnet_agents.utils import array_files
 from mdpnet_agents.utils.files import errors_at, write_atomically
 from mdpnet_env.core.dynamics import Dynamics
@@ -117,6 +117,14 @@ class Design:
         rated = [] if own.learner.priced or own.learner.value_based else ["critic"]
         return self.architecture.layers("queue", "input", "recall", "actor", *rated)
 
+    def context_layers(self) -> dict[str, tuple[int, int]]:
+        """The same for the network by which `link-ppo` sees every queue. Only holding costs call for one."""
+        own, dynamics = self.metadata, self.config.dynamics
+        if not (own.learner.linked and dynamics.holding):
+            return {}
+        owners = dynamics.rules.links["queue"]
+        return {"context.0": (2 * own.width, len(shown_whole(owners))), "context.1": (len(owners), 2 * own.width)}
+
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of every array in `weights.npz`."""
         own, dynamics, shapes = self.metadata, self.config.dynamics, dict[str, tuple[int, ...]]()
@@ -125,7 +133,7 @@ class Design:
         if own.learner.linked:
             links = 1 if own.portable else len(dynamics.rules.links)
             shapes |= {"embeddings": (links, own.embedding), "gains": (links, TERMS)}
-        check_size(layers := self.layers())
+        check_size(layers := self.layers() | self.context_layers())
         for name, shape in layers.items():
             shapes[f"{name}.weight"], shapes[f"{name}.bias"] = shape, shape[:1]
         return shapes

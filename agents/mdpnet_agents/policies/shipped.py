@@ -11,7 +11,7 @@ from pathlib import Path
 
 from mdpnet_agents.controllers.base import BuiltInAgent, Setting
 from mdpnet_agents.policies.agent import agent_from
-from mdpnet_agents.policies.learners import LEARNERS
+from mdpnet_agents.policies.learners import LEARNERS, PORTABLE
 from mdpnet_agents.policies.saved import METADATA, Design, read_metadata
 from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_env.errors import InputError
@@ -72,7 +72,7 @@ def place_for(algorithm: str, problem: Problem, V: float, budget: float | None =
     for place in matching:
         if fingerprint(designs[place].network) == problem.fingerprint:
             return place
-    if learner.linked and not (truth.holding or truth.listed):
+    if learner.linked and not PORTABLE.refusal(truth):
         return ANY
     if matching:
         return matching[0]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mdpnet_agents.controllers import frame_based, heuristics, opportunistic, pressure, tuned
+from mdpnet_agents.controllers import deadlines, frame_based, heuristics, opportunistic, pressure, tuned
 from mdpnet_agents.controllers.anchored import UPDATE_EVERY, Anchored
 from mdpnet_agents.controllers.base import BuiltInAgent, Setting
 from mdpnet_agents.controllers.guard import Guarded, Terms
@@ -16,13 +16,13 @@ from mdpnet_agents.policies.learners import LEARNERS, Registration
 from mdpnet_agents.registry.contender import env_arguments, from_factory
 from mdpnet_agents.registry.names import parse_options, unguarded
 from mdpnet_agents.solvers.frames import problem_of
-from mdpnet_agents.solvers.frames.problem import DEFAULT_WINDOW, FRAMES, Problem
+from mdpnet_agents.solvers.frames.problem import DEFAULT_WINDOW, FACTORED, FRAMES, Problem
 from mdpnet_agents.solvers.queues.model import QUEUE_MODELS
 from mdpnet_env import NetworkEnv
 from mdpnet_env.core.dynamics import DEFAULT_V, needs_multi
 from mdpnet_env.envs.config import config_of
 from mdpnet_env.errors import InputError
-from mdpnet_env.network.support import ANY_COSTS, ANY_LINKS, ANY_SOURCES, COSTS, Support
+from mdpnet_env.network.support import ANY_KEYS, ANY_LINKS, ANY_SOURCES, COSTS, Support, features
 from mdpnet_env.utils import checks
 from mdpnet_env.wrappers.base import budget_of
 
@@ -35,7 +35,7 @@ class AgentEntry:
     support: Support
     tradeoff: str | None = None  # The option that trades drops against backlog.
     by_default: bool = True  # False if it takes too long to build for the default table.
-    holding: bool = False  # It joins the default table only where there are links, or stability queues' holding costs.
+    suits: tuple[str, ...] = ()  # If any, it joins the default table only where a network has one of these features.
     trained: bool = False  # It runs only on networks with the spaces of one that it was trained on.
     planning: Callable[[Problem, int], float] = lambda problem, slots: 0.0  # About its CPU seconds over these slots.
     registration: Registration | None = None  # Of a user's agent, which takes only options and ignores `support`.
@@ -66,28 +66,33 @@ def _anchored_planning(problem: Problem, slots: int) -> float:
 
 
 STEERED = ANY_SOURCES.handling(*COSTS)  # Of the schedulers that hold ΣQ at a budget.
+_QUEUEING = ("links", "stability_holding")
 
 UNTRAINED: dict[str, AgentEntry] = {
     "ssp": _framed(frame_based.RobbinsMonroController, DEFAULT_WINDOW, solving=False),
     "ssp-exact": _framed(frame_based.ExactController, None, solving=True),
     "ssp-empirical": _framed(frame_based.EmpiricalController, DEFAULT_WINDOW, solving=True),
-    "anchored": AgentEntry(Anchored, FRAMES.without("mdp"), "stability_backlog", planning=_anchored_planning),
+    "anchored": AgentEntry(
+        Anchored, FACTORED.without("mdp", "max_loss"), "stability_backlog", planning=_anchored_planning
+    ),
     "index": AgentEntry(Index, QUEUE_MODELS, "stability_backlog"),
     "dynamic-programming": AgentEntry(
-        dynamic_programming, QUEUE_MODELS.handling(*ANY_LINKS.handles), "stability_backlog", by_default=False
+        dynamic_programming, ANY_LINKS.handling("energy", "energy_cost"), "stability_backlog", by_default=False
     ),
     "backlog-weight": AgentEntry(opportunistic.BacklogWeight, STEERED, "stability_backlog"),
     "m-lwdf": AgentEntry(opportunistic.LargestWeightedDelay, STEERED, "stability_backlog"),
     "proportional-fair": AgentEntry(opportunistic.ProportionalFair, STEERED, "stability_backlog"),
-    "backpressure": AgentEntry(pressure.Backpressure, ANY_LINKS, holding=True),
-    "tuned-backpressure": AgentEntry(tuned.TunedBackpressure, ANY_LINKS, by_default=False),
-    "reference": AgentEntry(tuned.reference, ANY_LINKS, by_default=False),
-    "max-weight": AgentEntry(heuristics.MaxWeight, ANY_LINKS),
-    "c-mu": AgentEntry(pressure.CMu, ANY_LINKS, holding=True),
-    "longest-queue": AgentEntry(heuristics.LongestQueue, ANY_LINKS, "threshold"),
-    "priority": AgentEntry(heuristics.Priority, ANY_LINKS, "threshold"),
-    "round-robin": AgentEntry(heuristics.RoundRobin, ANY_COSTS, "threshold"),
-    "random": AgentEntry(heuristics.RandomAgent, ANY_LINKS),
+    "backpressure": AgentEntry(pressure.Backpressure, ANY_KEYS, suits=(*_QUEUEING, "energy")),
+    "tuned-backpressure": AgentEntry(tuned.TunedBackpressure, ANY_KEYS, by_default=False),
+    "reference": AgentEntry(tuned.reference, ANY_KEYS, by_default=False),
+    "max-weight": AgentEntry(heuristics.MaxWeight, ANY_KEYS),
+    "c-mu": AgentEntry(pressure.CMu, ANY_KEYS, suits=_QUEUEING),
+    "edf": AgentEntry(deadlines.EarliestDeadline, ANY_KEYS, suits=("deadline",)),
+    "ldf": AgentEntry(deadlines.LargestDebt, ANY_KEYS, suits=("max_loss",)),
+    "longest-queue": AgentEntry(heuristics.LongestQueue, ANY_KEYS, "threshold"),
+    "priority": AgentEntry(heuristics.Priority, ANY_KEYS, "threshold"),
+    "round-robin": AgentEntry(heuristics.RoundRobin, ANY_KEYS.without("links"), "threshold"),
+    "random": AgentEntry(heuristics.RandomAgent, ANY_KEYS),
 }
 
 
@@ -140,7 +145,7 @@ def default_names(problem: Problem, V: float) -> list[str]:
         name
         for name, entry in AGENTS.items()
         if entry.by_default
-        and (not entry.holding or problem.dynamics.holding or problem.dynamics.listed)
+        and (not entry.suits or features(problem.dynamics).keys() & entry.suits)
         and not entry.support.refusal(problem.dynamics)
         and (not entry.trained or shipped.is_trained_for(name, problem, V))
     ]

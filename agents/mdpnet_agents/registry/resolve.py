@@ -24,9 +24,9 @@ from mdpnet_agents.registry.contender import (
 from mdpnet_agents.registry.locate import expand, locate, wrappers_name
 from mdpnet_agents.registry.spaces import fitted
 from mdpnet_agents.solvers.frames.problem import Problem
-from mdpnet_agents.utils.extras import needing
 from mdpnet_env.errors import InputError, MissingFileError
 from mdpnet_env.utils import checks
+from mdpnet_env.utils.extras import needing
 
 
 def imported(module: str, attribute: str) -> Any:

@@ -21,6 +21,7 @@ from mdpnet_env.utils.checks import printable
 
 COLUMN_WIDTH = 3.5  # Inches, as in a two-column paper.
 FONT_SIZE = 8
+SUFFIXES = (".png", ".pdf", ".svg")
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Markers tell them apart in grey.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<", ">", "h")

@@ -11,12 +11,12 @@ from mdpnet_agents.policies.saved import read_policy
 from mdpnet_agents.rl.run_folder import CHECKPOINT, claim
 from mdpnet_agents.rl.run_plan import on_task, plan
 from mdpnet_agents.solvers.frames import problem_of
-from mdpnet_agents.utils.extras import needing
 from mdpnet_agents.utils.progress import Progress, reporting
 from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.spec import NetworkLike
 from mdpnet_env.utils import checks
+from mdpnet_env.utils.extras import needing
 
 if TYPE_CHECKING:
     from mdpnet_agents.rl.vec_env import SB3VecEnv

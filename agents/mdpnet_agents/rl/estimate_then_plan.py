@@ -11,6 +11,7 @@ from mdpnet_agents.tasks.learner_task import LearnerTask
 from mdpnet_env import Network
 from mdpnet_env.envs.config import config_of
 from mdpnet_env.errors import InputError
+from mdpnet_env.network.support import ANY_LINKS
 
 FIRST_BLOCK, MOST_NUMBERS = 64, 2**22
 PROBE, PROBE_EVERY = 8, 80  # For this many slots in so many, the servers stay on hidden channels taken in turn.
@@ -28,6 +29,7 @@ def estimate(task: LearnerTask, steps: int, seed: int) -> Network:
     """Play one unbroken run. The rule is rebuilt on the estimate each time that the steps have grown fourfold."""
     env, estimator = task.make_env(actions="multi", max_episode_steps=-1), Estimator(task.structure)
     config, (observation, _), done, refit = config_of(env), env.reset(seed=seed), 0, 0
+    ANY_LINKS.require("estimate-then-plan", config.dynamics, "Use link-ppo.")
     structure, sizes = task.structure, config.dynamics.layout.action_sizes
     servers, stride = np.arange(structure.servers), 1 if config.dynamics.listed else structure.servers
     while done < steps:

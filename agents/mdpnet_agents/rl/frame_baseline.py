@@ -38,7 +38,7 @@ class FrameBaseline(BaseVectorWrapper):
         offers = np.sort(backlogs * parts["channels"][:, delayed:], axis=1)[:, -rules.servers :]
         self._baseline = (
             self._config.options.V * (parts["arrivals"] * rules.queues["drop_cost"])[:, :delayed].sum(axis=1)
-            - (parts["virtual_backlog"] * rules.constraints["backlog"][: rules.layout.limit_count]).sum(axis=1)
+            - (parts["virtual_backlog"] * rules.constraints["allowed"][: rules.layout.limit_count]).sum(axis=1)
             + (backlogs * parts["arrivals"][:, delayed:]).sum(axis=1)
             - offers.sum(axis=1)
         )

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mdpnet_agents.policies.link_rule import ARRIVALS, FEATURES, LONG, SENDABLE, SHORT, TERMS, LinkState
+from mdpnet_agents.policies.link_rule import FEATURES, TERMS, LinkState, shown_whole
 from mdpnet_agents.rl.actor_critic import FORBIDDEN, perceptron
 from mdpnet_env.network.slot import LISTED
 from mdpnet_env.utils.arrays import Ints
@@ -22,26 +22,27 @@ class LinkNetworks(nn.Module):
     Args:
         links: The links with an embedding and gains of their own, or 1 if all share theirs.
         gain: Every term's, at first.
-        firsts: Each queue's first link, for critics that see the whole network at once in place of that sum. A packet's
-            cost to come depends on queues many hops away. The gains are then each link's alone, since shared ones
-            would soon leave nothing explored.
+        owners: Each link's queue, for the actor's context, and for critics that see the whole network at once in place
+            of that sum. A packet's cost to come depends on queues many hops away. The gains are then each link's alone,
+            since shared ones would soon leave nothing explored.
     """
 
-    def __init__(self, links: int, width: int, depth: int, embedding: int, gain: float, firsts: Ints | None) -> None:
+    def __init__(self, links: int, width: int, depth: int, embedding: int, gain: float, owners: Ints | None) -> None:
         super().__init__()
         body, self._whole = [FEATURES + embedding, *[width] * depth], None
         self.actor = perceptron([*body, 2], 0.01)
-        if firsts is not None:
-            places = np.arange(links * (FEATURES + TERMS)).reshape(links, -1)
-            backlogs = places[firsts][:, [SHORT, LONG]].ravel()
-            shown = np.r_[backlogs, places[firsts, ARRIVALS], places[:, SENDABLE]], backlogs
+        self.context: list[nn.Sequential] = []
+        if owners is not None:
+            places = shown_whole(owners) @ [FEATURES + TERMS, 1]
+            shown = places, places[: 2 * len(set(owners))]
+            self.context = nn.ModuleList([perceptron([len(places), 2 * width, links], 0.01)])  # type: ignore[assignment]
             self._whole = [torch.as_tensor(one) for one in shown]
             bodies = [[len(one), *[4 * width] * (depth + 1)] for one in shown]
         else:
             bodies = [[body[0], *[2 * width] * (depth + 1)] if links <= FEW_LINKS else body] * 2
         self.before, self.afterwards = (perceptron([*one, 1], 0.01) for one in bodies)
         self.embeddings = nn.Parameter(0.1 * torch.randn(links, embedding))
-        self.shared = nn.Parameter(torch.full((TERMS,), math.log(gain)), requires_grad=firsts is None)
+        self.shared = nn.Parameter(torch.full((TERMS,), math.log(gain)), requires_grad=owners is None)
         self.own = nn.Parameter(torch.zeros(links, TERMS))
 
     def wire(self, state: LinkState) -> None:
@@ -66,16 +67,19 @@ class LinkNetworks(nn.Module):
             units = (units.relu_() @ layer.weight.T).add_(layer.bias)
         return units.view(*rows.shape[:-1], -1)
 
+    def _apply_to_whole(self, network: nn.Sequential, rows: Tensor) -> Tensor:
+        assert self._whole is not None
+        flat = rows.reshape(-1, rows.shape[-2] * rows.shape[-1])
+        outputs: Tensor = network(flat.index_select(1, self._whole[network is self.afterwards]))
+        return outputs
+
     def read(self, rows: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         return rows, state
 
     def _rate(self, critic: nn.Sequential, rows: Tensor) -> Tensor:
         if self._whole is None:
             return VALUE_SCALE * self._apply_to(critic, rows).sum(dim=(-1, -2))
-        values: Tensor = critic(
-            rows.reshape(-1, rows.shape[-2] * rows.shape[-1]).index_select(1, self._whole[critic is self.afterwards])
-        )
-        return values.view(rows.shape[:-2])
+        return self._apply_to_whole(critic, rows).view(rows.shape[:-2])
 
     def value(self, rows: Tensor) -> Tensor:
         return self._rate(self.before, rows)
@@ -91,7 +95,8 @@ class LinkNetworks(nn.Module):
         used = 1 + (len(self._admitting) > 0)
         terms = torch.unflatten(rows.flatten(0, 1).permute(2, 1, 0)[FEATURES:], 0, (2, -1))[:used].contiguous()
         logits = (terms * gains[:used]).sum(dim=1) + logits[:used]
-        scores = [nn.functional.pad(logits[0], (0, 0, 1, 0)).index_select(0, self._entries.ravel())]
+        serving = sum((self._apply_to_whole(one, rows).T for one in self.context), logits[0])
+        scores = [nn.functional.pad(serving, (0, 0, 1, 0)).index_select(0, self._entries.ravel())]
         scores[0] = scores[0].view(*self._entries.shape, -1)
         if len(self._admitting):
             counts = torch.arange(self._widths[1])[:, None]

@@ -40,7 +40,7 @@ class LinkTrainer(AfterstatePPO):
         own, model = design.metadata, design.config.dynamics
         assert isinstance(model, NetworkDynamics) and own.width and own.depth
         links, gain = design.shapes()["gains"][0], HOLDING_GAIN if model.holding else PRICED_GAIN
-        whole = np.unique(model.rules.links["queue"], return_index=True)[1] if model.holding else None
+        whole = model.rules.links["queue"] if model.holding else None
         super().__init__(
             design, lambda: LinkNetworks(links, own.width, own.depth, own.embedding, gain, whole), fused=True
         )
@@ -60,7 +60,7 @@ class LinkTrainer(AfterstatePPO):
         for at, models in enumerate(groups):
             firsts = {one: link_agent.blank_state(one, design, own.stability_backlog, None) for one in set(models)}
             shared = firsts[models[0]]
-            weights = {name: getattr(shared, name) for name in ("network", "embeddings", "gains")}
+            weights = {name: getattr(shared, name) for name in ("network", "context", "embeddings", "gains")}
             weights["hurry"] = np.array([0.0, QUEUE_PACE, own.steps / count / len(groups) / 2])
             states = [link_agent.fresh(firsts[one]._replace(sampling=True, **weights)) for one in models]
             self._groups.append(runs := Runs(models, states, self.settings["n_steps"], seed + at * count))
@@ -70,7 +70,7 @@ class LinkTrainer(AfterstatePPO):
         self.carried |= {"sums": self._potential.sums, "spread": np.zeros(())}
 
     def _actor(self) -> dict[str, Tensor]:
-        return linear_layers(actor=[self.module.actor]) | self.module.link_weights()
+        return linear_layers(actor=[self.module.actor], context=self.module.context) | self.module.link_weights()
 
     def parameters(self) -> dict[str, Tensor]:
         named = self._actor()

@@ -7,7 +7,7 @@ from typing import Any
 from mdpnet_agents.solvers.duals import optimum
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.network_problem import NetworkProblem
-from mdpnet_agents.solvers.frames.problem import DEFAULT_WINDOW, INDEPENDENT_FRAMES
+from mdpnet_agents.solvers.frames.problem import DEFAULT_WINDOW, FACTORED
 from mdpnet_env.core.dynamics import DEFAULT_V
 from mdpnet_env.utils import checks
 
@@ -68,7 +68,7 @@ def bounds(
     window = checks.whole("window", window, 1)
     problem = problem_of(network)
     advice = "Use lower_bound, or mdpnet lower-bound, which needs no frames."
-    INDEPENDENT_FRAMES.require("The paper's analysis", problem.dynamics, advice)
+    FACTORED.without("memory").require("The paper's analysis", problem.dynamics, advice)
     best, beta = optimum(problem), problem.largest_cost()
     phi, count, epsilon = problem.dynamics.renewal_probability, len(best.duals), best.slack
     B = (2 - phi) * beta**2 * count / 2

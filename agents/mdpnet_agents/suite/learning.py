@@ -38,10 +38,14 @@ from mdpnet_env.utils import checks
 
 MODEL = "network.json"
 _BELIEVED = "It was shown each hidden channel's expected value, which comes from the true chain."
+_DECLARED = "Its steps are declared, not counted: it trained in JAX, whose params also hold the true rates."
 
 
 def _facts(meter: Meter) -> dict[str, Any]:
-    return {"steps_used": meter.steps, "training_cost": meter.mean_cost, "notes": [_BELIEVED] * meter.believed}
+    notes = [_BELIEVED] * meter.believed
+    if meter.declared:
+        return {"steps_used": max(meter.budget, meter.steps), "training_cost": None, "notes": [*notes, _DECLARED]}
+    return {"steps_used": meter.steps, "training_cost": meter.mean_cost, "notes": notes}
 
 
 def _merged(reply: Mapping[str, Any], facts: Mapping[str, Any]) -> dict[str, Any]:

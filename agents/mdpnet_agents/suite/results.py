@@ -8,10 +8,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from mdpnet_agents.solvers.bounds.best import caveats
 from mdpnet_agents.suite.scoring import LONGER_RUNS, Runs, Score, TaskResult, mean_score, score_task
 from mdpnet_agents.tasks import Task, TaskSet, set_of
 from mdpnet_agents.utils import tables
 from mdpnet_env import __version__
+from mdpnet_env.envs.config import dynamics_of
 from mdpnet_env.utils import checks, config_files
 
 FORMAT = 1
@@ -159,7 +161,9 @@ def best_score(task_set: TaskSet, name: str) -> str:
 
 def legend(task_set: TaskSet) -> str:
     first = _HOLDING_LEGEND if task_set.holding else _LEGEND
-    return " ".join([*[_VALIDATION] * task_set.validation, first, *[_MEANS] * (not task_set.flat)])
+    own = (one for one in task_set.tasks.values() if not task_set.frozen)
+    loose = {note for one in own for note in caveats(dynamics_of(one.network), one.method)}
+    return " ".join([*[_VALIDATION] * task_set.validation, first, *[_MEANS] * (not task_set.flat), *loose])
 
 
 def without_dashes(cells: list[list[str]]) -> list[list[str]]:

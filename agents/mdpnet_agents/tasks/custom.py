@@ -23,6 +23,7 @@ from mdpnet_agents.utils.progress import Progress, reporting
 from mdpnet_env import Network
 from mdpnet_env.errors import InputError
 from mdpnet_env.network.loader import NetworkDynamics
+from mdpnet_env.network.queues import drop_factors
 from mdpnet_env.network.spec import in_cost_units
 from mdpnet_env.utils import checks
 
@@ -61,15 +62,15 @@ def bound_and_prices(network: Network, budget: float, progress: Progress | bool 
     if dynamics.has_traces:
         raise InputError(f"A score needs a lower bound, and none is proved with a recorded trace. {_INSTEAD}")
     within, free = lower_bound(network, budget, progress=progress), lower_bound(network)  # The first solves both.
-    limits, dropped = dynamics.limits, dynamics.delay_queues["drop_cost"]
-    # A packet that is left counts as dropped, so it also returns the credit that it earned under a limit on delay.
-    credits = limits["delay"] * np.maximum(within.duals, free.duals)[: len(limits)]
+    limits, dropped = dynamics.queue_limits, dynamics.delay_queues["drop_cost"]
+    # A packet that is left counts as dropped, so it also counts under a limit on delay or loss.
+    credits = drop_factors(limits) * np.maximum(within.duals, free.duals)[: len(limits)]
     return {
         "bound": within.value,
         "exact": within.exact,
         "method": within.method,
         "leftover_prices": tuple(free.duals.tolist()),
-        "excess_prices": (*within.duals[: len(limits)].tolist(), within.budget_price),
+        "excess_prices": (*within.duals[: len(dynamics.limits)].tolist(), within.budget_price),
         "held_prices": tuple((dropped + np.bincount(limits["queue"], credits, dynamics.delay_count)).tolist()),
     }
 
@@ -93,13 +94,17 @@ def holding_task(
 
 def _checked_budget(network: Network, budget: float | None) -> float | None:
     if not network.delay_queues and any(queue.holding_cost for queue in network.stability_queues):
+        if network.max_power is not None:
+            raise InputError(f"max_power: a task with holding costs is scored on its cost alone. {_INSTEAD}")
         if budget is not None:
             raise InputError("A network with holding costs and no delay queue takes no budget. Leave it out.")
         return None
-    if budget is None and not network.delay_queues:
+    if budget is None and not (network.delay_queues or network.energy_cost):
         raise InputError("This network has no delay queue and no holding_cost, so nothing costs. Add one.")
     if budget is None:
-        raise InputError("A network with delay queues needs a budget, or --budget: the most that the mean ΣQ may be.")
+        raise InputError(
+            "A network with delay queues or energy needs a budget, or --budget: the most that the mean ΣQ may be."
+        )
     if (budget := checks.real("budget", budget)) <= 0:
         raise InputError("budget must be above 0. It is the most packets that the stability queues hold on average.")
     return budget

@@ -17,9 +17,9 @@ UNSEEN_SHARE = 15.0  # An unseen task's budget for each stability queue.
 
 
 class LearnerTask:
-    """It has a `Task`'s `name`, `track`, `policy_name`, `budget`, `holding`, `structure`, `make_env` and `make_vec`.
+    """It has a `Task`'s `name`, `track`, `policy_name`, `budget`, `holding`, `structure` and `make_` methods.
 
-    On the track `unseen` those two also take `network`: any but the scored ones.
+    On the track `unseen` those also take `network`: any but the scored ones.
     """
 
     def __init__(self, task: Task, meter: Meter) -> None:
@@ -49,3 +49,7 @@ class LearnerTask:
     def make_vec(self, num_envs: int, *, network: Any = None, **arguments: Any) -> gym.vector.VectorEnv[Any, Any, Any]:
         with self._meter.running():
             return self._on(network).make_vec(num_envs, **arguments)
+
+    def make_jax(self, *, network: Any = None, **arguments: Any) -> tuple[Any, Any]:
+        with self._meter.running():
+            return self._on(network).make_jax(**arguments)

@@ -109,6 +109,20 @@ class Task:
         envs = VectorTrainingEnv(envs, self.budget, redraw=self.track == "unseen")
         return self._shaped(envs) if shaped else envs
 
+    def make_jax(self, *, shaped: bool = False, **arguments: Any) -> tuple[Any, Any]:
+        """Make a JAX environment to train on. Its costs lack the budget's, and a learner's steps in it are not counted.
+
+        Args:
+            shaped: As for `make_env`.
+            **arguments: Arguments of `mdpnet_env.jax.make`.
+
+        Returns:
+            The environment and its params. In the track `unseen`, they are of a network with this one's spaces.
+        """
+        from mdpnet_env.jax import make
+
+        return make(shaped=shaped, **self._arguments(shaped, {"actions": "multi", **arguments}))
+
     @staticmethod
     def _shaped(env: Env) -> Env:
         outer: Env = shaped_envs.shape(env)

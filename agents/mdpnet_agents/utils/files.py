@@ -112,10 +112,10 @@ def prepare_folder(folder: Path) -> None:
         raise InputError(f"Cannot write into the folder {folder}: {error.strerror}. Choose another --out.") from None
 
 
-def prepare_file(path: Path, suffixes: Sequence[str]) -> None:
+def prepare_file(path: Path, suffixes: Sequence[str], name: str = "--out") -> None:
     """Check an output file's suffix, and prepare its folder."""
     if path.suffix.lower() not in suffixes or path.is_dir():
-        raise InputError(f"--out must name a file that ends in {' or '.join(suffixes)}, not {path}.")
+        raise InputError(f"{name} must name a file that ends in {' or '.join(suffixes)}, not {path}.")
     prepare_folder(path.parent)
 
 

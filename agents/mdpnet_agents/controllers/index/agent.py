@@ -15,6 +15,7 @@ from mdpnet_agents.solvers.queues.model import queue_models
 from mdpnet_agents.solvers.queues.policy_iteration import new_policies
 from mdpnet_env.network.beliefs import new_beliefs
 from mdpnet_env.network.loader import NetworkDynamics
+from mdpnet_env.network.queues import DELAY
 
 LEAK = 1e-3  # A queue's model looks about a thousand slots ahead.
 
@@ -26,9 +27,10 @@ def _cold_steering(model: NetworkDynamics, budget: float) -> steering.Steering:
     """
     steer = warm_up.cold_steering(model, budget)
     for limit, constraint in zip(model.limits, steer.constraints, strict=False):
-        if limit["delay"] > 0:
-            least = min(steering.least_delay(model, limit["queue"]), limit["delay"])
-            constraint["most"] = 2 * MOST_LOSS * model.queues[limit["queue"]]["drop_cost"] / (limit["delay"] + least)
+        if limit["kind"] == DELAY:
+            queue = model.queues[limit["queue"]]
+            least = min(steering.least_delay(model, limit["queue"]), queue["max_delay"])
+            constraint["most"] = 2 * MOST_LOSS * queue["drop_cost"] / (queue["max_delay"] + least)
     return steer
 
 
@@ -42,7 +44,7 @@ def _cold_state(model: NetworkDynamics, budget: float) -> IndexState:
     queues = np.zeros(count, dtype=QUEUE)
     queues["unit"], queues["per_step"] = [one.unit for one in near], [1 / one.mean_step for one in near]
     queues["per_unit"] = (1 - 1e-12) / queues["unit"]  # So that rounding up leaves a whole number of units alone.
-    queues["roomy"] = packed.queues["top"] < rules.queues["buffer"]
+    queues["roomy"] = (packed.queues["top"] < rules.queues["buffer"]) & (model.deadlines == 0)
     # Both kinds of update are spaced so that they take a small part of a slot's time.
     queues["improve_every"] = np.clip([packing.effort(one) / 3 for one in models], 5000, 50_000)
     queues["reprice_every"] = np.maximum(packed.queues["size"] // 4, 4)

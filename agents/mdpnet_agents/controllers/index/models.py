@@ -13,13 +13,16 @@ import numpy as np
 
 from mdpnet_agents.solvers.queues import packing
 from mdpnet_agents.solvers.queues.model import Knowledge, QueueModel
+from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network.markov import Process
 from mdpnet_env.utils.arrays import Floats, Ints
+from mdpnet_env.utils.checks import amount
 
 AGES = (1, 2, 3, 4, 5, 7, 9, 12, 16, 21, 28, 40, 64, 128, 256, 1024)
 FORECAST_ERROR = 0.02  # The grid ends where a channel's forecast is this close to its stationary law.
 MAX_BATCH = 8  # In units: a delay queue's largest arrivals, or a stability queue's largest channel.
 MAX_TOP = 48
+MAX_AGED_LEVELS = 512
 MAX_EFFORT = 5e6  # Past this a model takes its arrivals, and then its channel, as independent between slots.
 MEAN_STEPS = 256  # The resolution at which a hidden channel's expected count is looked up.
 
@@ -73,6 +76,13 @@ def approximate(exact: QueueModel) -> Approximation:
     largest_arrivals, largest_channel = exact.arrivals.laws.shape[1] - 1, exact.channel.laws.shape[1] - 1
     unit = math.ceil((min(largest_arrivals, exact.top) if exact.delayed else largest_channel) / MAX_BATCH)
     top = min(exact.top // unit, MAX_TOP)
+    if exact.levels.deadline:
+        if exact.levels.count > MAX_AGED_LEVELS:
+            raise TooLargeError(
+                f"index lists a queue's counts by age, and a deadline of {exact.levels.deadline:,} gives "
+                f"{amount(exact.levels.count)} states; the limit is {MAX_AGED_LEVELS}. Use edf, ldf or link-ppo."
+            )
+        unit, top = 1, exact.top
     model = dataclasses.replace(
         _GridModel(**{field.name: getattr(exact, field.name) for field in dataclasses.fields(exact)}),
         top=top,

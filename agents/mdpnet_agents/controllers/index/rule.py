@@ -10,7 +10,8 @@ Where a stability queue's packet is worth about a drop, that would tip every nea
 empty. One whose limits are slack then values service a little under its price, and so keeps packets for free slots.
 
 A delay limit's price x adds x·`max_delay` to the price of a drop, but only up to MOST_LOSS. Otherwise x and the
-stability prices could outbid each other without end, since scaling them all together changes no decision.
+stability prices could outbid each other without end, since scaling them all together changes no decision. A queue
+with `max_loss` has no such cap. The price of a transmission's energy comes off its gain, and adds to that of service.
 """
 
 from typing import NamedTuple
@@ -24,11 +25,13 @@ from mdpnet_agents.controllers.index import rivals
 from mdpnet_agents.controllers.index.picks import Picker, pick
 from mdpnet_agents.controllers.index.rivals import Rivals
 from mdpnet_agents.controllers.steering import Steering
+from mdpnet_agents.solvers.levels import level_of
 from mdpnet_agents.solvers.queues import packing, policy_iteration
 from mdpnet_agents.solvers.queues.policy_iteration import LEVEL, LOST, SERVICE, Policies
 from mdpnet_env.compile.jit import implements, inline, routine, unsigned
 from mdpnet_env.network import beliefs, queues, slot
 from mdpnet_env.network.beliefs import EXPECTED, POSTERIOR, Beliefs
+from mdpnet_env.network.slot import KEYED
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
 LEAST_PRICE = 0.01  # At which a stability queue's model is solved.
@@ -70,7 +73,8 @@ def _set_prices(agent: IndexState, index: int, pressure: float, tied: bool) -> N
     record = steer.rules.queues[index]
     if record["delayed"]:
         holding, loss = queues.unit_prices(record, steer.rules.constraints, 1.0, steer.prices)
-        loss, pressure = min(loss, MOST_LOSS * record["drop_cost"]), TIED_PRESSURE if tied and not holding else pressure
+        loss = loss if record["max_loss"] < np.inf else min(loss, MOST_LOSS * record["drop_cost"])
+        pressure = TIED_PRESSURE if tied and not holding else pressure
     else:
         holding, loss, pressure = 0.0, max(steer.stability_prices[index - steer.rules.delay_count], LEAST_PRICE), 1.0
     prices[LEVEL], prices[LOST], prices[SERVICE] = holding * queue["unit"], loss * queue["unit"], pressure
@@ -91,7 +95,11 @@ def _update_values(agent: IndexState) -> None:
         if clock >= queue["improve_at"]:
             _set_prices(agent, index, 1.0, tied)
             rows = rivals.read(agent.rivals, index)
-            policy_iteration.sweep(agent.policies, index, agent.rivals.offers[:rows], True)
+            offers, energy = agent.rivals.offers[:rows], slot.energy_price(steer.rules, index, 1.0, steer.prices)
+            for row in range(1, rows):
+                offers[row, 0] += energy
+                offers[row, 2] += energy * offers[row, 1]
+            policy_iteration.sweep(agent.policies, index, offers, True)
             queue["improve_at"], queue["reprice_at"] = clock + queue["improve_every"], clock
         if clock >= queue["reprice_at"]:
             _set_prices(agent, index, 1 + excess / total, tied)
@@ -141,7 +149,9 @@ def _delay_gain(agent: IndexState, observation: Floats, index: int) -> float:
     arrived, renewal = slot.arrivals(rules, observation, index), slot.renews(rules, observation)
     arrivals, state = np.ceil(arrived * queue["per_unit"]), _likeliest(agent, index, model["arrival_states"])
     level = int(np.ceil(slot.backlog(rules, observation, index) * queue["per_unit"]))
-    if queue["roomy"]:
+    if model["rule"]["aged"]:
+        level = level_of(agent.policies.packed.aging, rules, observation, index)
+    elif queue["roomy"]:
         level = min(level, max(model["top"] - int(arrivals), 1))
     without, admitted = policy_iteration.best_choice(agent.policies, index, level, arrivals, state, idle, renewal)
     agent.drops[index, 0] = arrived - admitted * queue["unit"]
@@ -189,6 +199,8 @@ def _act(agent: IndexState, observation: Floats, action: Ints) -> None:
         agent.gains[index], agent.picked[index] = _delay_gain(agent, observation, index), 0.0
     for index in range(rules.delay_count, rules.queue_count):
         agent.gains[index], agent.picked[index] = _stability_gain(agent, observation, index), 0.0
+    for index in range(rules.queue_count if rules.kind == KEYED else 0):
+        agent.gains[index] = max(agent.gains[index] - slot.energy_price(rules, index, 1.0, steer.prices), 0.0)
     pick(agent.picker, rules, agent.gains, action)
     for server in range(rules.servers):
         if action[server]:

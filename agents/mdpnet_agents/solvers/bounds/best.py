@@ -10,12 +10,13 @@ from mdpnet_agents.solvers.bounds.joint import solve_joint
 from mdpnet_agents.solvers.bounds.pooled import pooled_problem
 from mdpnet_agents.solvers.bounds.relaxed import solve_relaxed
 from mdpnet_agents.solvers.duals import InfeasibleError, optimum
-from mdpnet_agents.solvers.duals.pricing import has_independent_frames
+from mdpnet_agents.solvers.duals.pricing import framed, has_independent_frames
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.problem import FRAMES, Problem
 from mdpnet_agents.solvers.queues.model import QUEUE_MODELS
 from mdpnet_agents.utils import cache
 from mdpnet_agents.utils.progress import Progress, part_of, reporting
+from mdpnet_env.core.dynamics import Dynamics
 from mdpnet_env.errors import TooLargeError, UnsolvedError, UnsupportedError
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.spec import in_cost_units
@@ -26,6 +27,15 @@ WORK = 1e10  # For the joint solver in all its uses, in the units of `Product.mo
 FIRST_SHARE = 0.6  # The part of it that the bound without a budget may take.
 MAX_BUDGET = 1e9
 TRACE_NOTE = "A trace is modelled as i.i.d. counts with its frequencies, so this value is a reference and no bound."
+DEADLINE_NOTE = (
+    "With deadlines the relaxed bound can lie far below the optimum while edf is near it, so the distance from this "
+    "bound is not room to improve."
+)
+
+
+def caveats(dynamics: Dynamics, method: str) -> list[str]:
+    """What to say wherever a bound of this method is shown."""
+    return [DEADLINE_NOTE] if method == "relaxed" and dynamics.layout.ages < dynamics.layout.size else []
 
 
 @dataclass(frozen=True)
@@ -76,9 +86,9 @@ def _without_budget(problem: Problem, progress: Progress) -> _Found:
     dynamics = problem.dynamics
     declined = (TooLargeError, UnsolvedError, UnsupportedError) if isinstance(dynamics, NetworkDynamics) else ()
     with contextlib.suppress(*declined):
-        framed = has_independent_frames(problem)  # It is then refused at once, or is the answer.
-        best = optimum(problem, progress=progress if framed else part_of(progress, 0.0, 0.1))
-        return _Found(best.value, "optimum" if framed else "joint", best.duals.tolist(), exact=True)
+        at_once = has_independent_frames(problem)  # It is then refused at once, or is the answer.
+        best = optimum(problem, progress=progress if at_once else part_of(progress, 0.0, 0.1))
+        return _Found(best.value, "optimum" if at_once else "joint", best.duals.tolist(), exact=True)
     assert isinstance(dynamics, NetworkDynamics)
     relaxed = solve_relaxed(dynamics, None, part_of(progress, 0.1, 0.2))
     found = _Found(relaxed.value, "relaxed", relaxed.duals.tolist())
@@ -90,6 +100,8 @@ def _without_budget(problem: Problem, progress: Progress) -> _Found:
 
 
 def _with_budget(dynamics: NetworkDynamics, budget: float, free: _Found, progress: Progress) -> _Found:
+    if QUEUE_MODELS.refusal(dynamics):  # The optimum is a bound under any budget too.
+        return free
     found, duals, left = [free], np.array(free.duals), WORK - free.work
     with contextlib.suppress(TooLargeError):
         relaxed = solve_relaxed(dynamics, budget, part_of(progress, 0.0, 0.1))
@@ -139,7 +151,7 @@ def lower_bound(
         return LowerBound(best.value, False, "capped", best.duals, best.cost_names, budget, 0.0, True)
     if isinstance(problem.dynamics, NetworkDynamics):  # The searches' first prices and steps suit costs up to 1.
         scaled, unit = in_cost_units(problem.dynamics.source)
-        problem = problem if unit == 1 else problem_of(scaled)
+        problem = framed(problem if unit == 1 else problem_of(scaled))
     dynamics = problem.dynamics
     binding = budget is not None and dynamics.layout.stability_count > 0
     with reporting(progress, "Solving") as report:

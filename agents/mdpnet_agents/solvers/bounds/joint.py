@@ -65,7 +65,7 @@ class _PriceSearch:
     def __init__(self, first: Product, budget: float | None, work: float, progress: Progress | None) -> None:
         self.labels, self.budget, self.work, self.progress = twins(first.dynamics, first.models), budget, work, progress
         self.spent, self.value = 0.0, 0.0
-        self.most = most_penalty(first.models)
+        self.most = most_penalty(first.dynamics)
         self.scale = self.most or 1.0
         limits = len(np.unique(self.labels[: len(first.dynamics.limits)]))
         self.floors = np.r_[[0.005] * limits, [0.1] * (len(np.unique(self.labels)) - limits)]

@@ -16,9 +16,10 @@ from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network import sources
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.markov import Process
+from mdpnet_env.network.support import ENERGY
 from mdpnet_env.utils.arrays import Floats
 
-POOLED = QUEUE_MODELS.without("servers", "hidden")
+POOLED = QUEUE_MODELS.without("servers", "hidden", *ENERGY)
 MAX_CHAIN_STATES = 256
 MAX_COUNTS = 256
 

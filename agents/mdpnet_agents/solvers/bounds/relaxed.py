@@ -5,7 +5,8 @@ server and tight with many. Queues that all conflict with each other share one m
 
 A queue whose model would be too large gets a smaller one that can only do better than it. First a hidden channel's
 state is told sooner. Then a delay queue's packets vanish for free above some level, or a stability queue's cap is
-lowered. Last, the backlog is forgotten: a delay queue then drops at least its mean arrivals less its mean service.
+lowered. Last, and at once under a deadline, the backlog is forgotten: a delay queue then drops at least its mean
+arrivals less its mean service.
 """
 
 import dataclasses
@@ -25,6 +26,8 @@ from mdpnet_agents.solvers.queues.policy_iteration import LEVEL, LOST, SERVICE, 
 from mdpnet_agents.utils.progress import Progress
 from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network.loader import NetworkDynamics
+from mdpnet_env.network.queues import drop_factors
+from mdpnet_env.network.spec import Network
 from mdpnet_env.utils.arrays import Flags, Floats
 
 GAP = 1e-7  # The search ends this close to the relaxation's value, relative to the mean arrivals.
@@ -85,7 +88,7 @@ def _coarsened(model: QueueModel, effort: float) -> QueueModel:
     while packing.effort(model) > effort:
         if model.ages > max(model.top // 4, 1):
             model = model.resized(ages=model.ages * 3 // 4)
-        elif model.top >= 4 * (model.arrivals.laws.shape[1] - 1):
+        elif model.top >= 4 * (model.arrivals.laws.shape[1] - 1) and not model.levels.deadline:
             model = dataclasses.replace(model, top=model.top * 3 // 4)
         elif model.top:
             model = model.forgotten()
@@ -116,19 +119,26 @@ def _classes(models: list[QueueModel], cliques: list[list[int]], ages: int | Non
     return list(classes.values())
 
 
-def _program(classes: list[_Class], capacities: list[int], budget: float) -> Program:
-    """The constraints are each class's own, in order, then the budget, the servers and the cliques."""
+def _program(classes: list[_Class], capacities: list[int], budget: float, network: Network) -> Program:
+    """The constraints are each class's own, in order, then the budget, the servers, the cliques and any on power.
+
+    A queue is served only if it can send, so its energy is in proportion to its service.
+    """
+    power = [] if network.max_power is None else [network.max_power]
     counts = np.array([len(one.members) for one in classes], dtype=np.float64)
     shared = sum(len(one.model.constraints) for one in classes)
-    matrix = sparse.dok_array((shared + 1 + len(capacities), len(classes) * COSTS))
+    matrix = sparse.dok_array((shared + 1 + len(capacities) + len(power), len(classes) * COSTS))
     costs, allowed, ceilings = np.zeros((len(classes), COSTS)), list[float](), list[float]()
     for number, one in enumerate(classes):
         model, at = one.model, number * COSTS
         costs[number, LOST] = model.delayed * model.queue["drop_cost"]
         costs[number, LEVEL] = model.delayed * model.queue["holding_cost"]
-        for backlog, delay in model.constraints[["backlog", "delay"]].tolist() if model.delayed else ():
-            matrix[len(allowed), at + LEVEL], matrix[len(allowed), at + LOST] = 1.0, delay
-            allowed.append(counts[number] * (backlog + delay * model.mean_arrivals))
+        costs[number, SERVICE] = network.energy_cost * model.queue["energy"]
+        if power:
+            matrix[matrix.shape[0] - 1, at + SERVICE] = model.queue["energy"]
+        for limit in model.constraints if model.delayed else ():
+            matrix[len(allowed), at + LEVEL], matrix[len(allowed), at + LOST] = limit["per_held"], drop_factors(limit)
+            allowed.append(counts[number] * (limit["allowed"] + limit["per_admitted"] * model.mean_arrivals))
             ceilings.append(math.inf)
         if not model.delayed:
             matrix[len(allowed), at + LOST] = matrix[shared, at + LEVEL] = 1.0
@@ -136,9 +146,9 @@ def _program(classes: list[_Class], capacities: list[int], budget: float) -> Pro
             ceilings.append(float(model.queue["drop_cost"]) if one.forgotten else math.inf)
         for row in (0, *(1 + clique for clique in one.cliques)):
             matrix[shared + 1 + row, at + SERVICE] = 1.0
-    unlimited = np.full(1 + len(capacities), math.inf)
+    unlimited = np.full(1 + len(capacities) + len(power), math.inf)
     return Program(
-        counts, costs.ravel(), matrix.tocsr(), np.r_[allowed, budget, capacities], np.r_[ceilings, unlimited]
+        counts, costs.ravel(), matrix.tocsr(), np.r_[allowed, budget, capacities, power], np.r_[ceilings, unlimited]
     )
 
 
@@ -149,12 +159,12 @@ def _solve(
     rules, models = dynamics.rules, queue_models(dynamics, "lower_bound")
     cliques = _cliques(rules.conflicts) if rules.servers > 1 else []
     classes = _classes(models, cliques, ages, cap)
-    program = _program(classes, [rules.servers, *[1] * len(cliques)], budget)
+    program = _program(classes, [rules.servers, *[1] * len(cliques)], budget, dynamics.source)
     solved = [one.model for one in classes]
     packed = packing.pack(solved, [model.delayed and model.top < float(model.queue["buffer"]) for model in solved])
     policies = new_policies(packed, packing.scratch_sizes(solved), _LEAK)
     gap = GAP * max(sum(model.mean_arrivals for model in models), 1e-6)
-    most = most_penalty(models)
+    most = most_penalty(dynamics)
     found = maximise_dual(program, policies, np.zeros(len(program.allowed)), gap, 1000 * most + 1, progress)
     # No drop rate is negative, and prices of 0 prove that.
     value, prices = max(found, Dual(0.0, np.zeros_like(found.prices)), key=lambda dual: dual.value)
@@ -164,6 +174,7 @@ def _solve(
         for member in () if one.forgotten else one.members:
             duals[member.rows] = prices[row : row + count]
         row += count
+    duals[len(dynamics.queue_limits) : len(dynamics.limits)] = prices[-1]
     duals.flags.writeable = False
     return Relaxation(value, duals, float(prices[row + 1]), float(prices[row])), value - most - gap
 

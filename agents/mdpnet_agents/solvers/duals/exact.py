@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mdpnet_agents.solvers.duals.column_generation import Bracket, Search
-from mdpnet_agents.solvers.duals.pricing import pricing_of
+from mdpnet_agents.solvers.duals.pricing import framed, pricing_of
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.problem import Problem
 from mdpnet_agents.solvers.holding import solution
@@ -116,7 +116,7 @@ def _solve(problem: Problem, report: Progress) -> Optimum:
         found, free = settled(model, report), np.broadcast_to(0.0, len(model.cost_names))
         return Optimum(found.value, free, math.nan, found.value, model.cost_names, False, tuple(found.caps))
     progress = _Gauge(report, len(problem.dynamics.cost_names))
-    best_policy, labels = pricing_of(problem, progress.step)
+    best_policy, labels = pricing_of(framed(problem), progress.step)
     names, sizes = problem.dynamics.cost_names, np.bincount(labels)
 
     # Twin constraints share one row, their mean, and so one price.

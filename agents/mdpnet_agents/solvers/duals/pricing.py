@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.solvers.frames.frame_solver import FrameSolver
 from mdpnet_agents.solvers.frames.problem import INDEPENDENT_FRAMES, Problem, TableTooLargeError
 from mdpnet_agents.solvers.queues.certified_solver import CertifiedSolver
@@ -31,6 +32,14 @@ class Pricing(NamedTuple):
 def has_independent_frames(problem: Problem) -> bool:
     """Whether renewals cut a run into independent frames. A trace counts as its empirical distribution."""
     return not INDEPENDENT_FRAMES.refusal(problem.dynamics)
+
+
+def framed(problem: Problem) -> Problem:
+    """Give renewals to links that spend energy and have no delay queue. That changes nothing, and makes frames."""
+    model = problem.dynamics
+    if model.listed and not (model.delay_count or model.renewal_probability) and model.rules.links["energy"].any():
+        return problem_of(model.source.replace(renewal_probability=1))
+    return problem
 
 
 def pricing_of(problem: Problem, on_step: Callable[[], None]) -> Pricing:

@@ -8,6 +8,7 @@ from typing import Any
 from mdpnet_agents.solvers.frames.mdp import MDPProblem
 from mdpnet_agents.solvers.frames.network_problem import NetworkProblem
 from mdpnet_agents.solvers.frames.problem import Problem
+from mdpnet_agents.solvers.frames.tabulated import TabulatedProblem
 from mdpnet_env.envs.config import dynamics_of
 from mdpnet_env.mdp.rules import MDPDynamics
 from mdpnet_env.network.loader import NetworkDynamics
@@ -21,4 +22,5 @@ def problem_of(source: Any) -> Problem:
     if isinstance(dynamics, MDPDynamics):
         return MDPProblem(dynamics)
     assert isinstance(dynamics, NetworkDynamics)
-    return NetworkProblem(dynamics)
+    tabulated = dynamics.listed or dynamics.deadlines.any() or dynamics.rules.links["energy"].any()
+    return (TabulatedProblem if tabulated else NetworkProblem)(dynamics)

@@ -132,6 +132,9 @@ def _prepare(bellman: NetworkMap, V: float, theta: Floats) -> None:
             cost += weight * slot.arrivals(rules, event, queue)
             gain = weight * offered * rules.queues[queue]["success"]
             schedules.set_merit(chooser.merits, queue, (gain, 0.0, offered, 0.0))
+        for index in range(slot.limit_count(rules)):
+            limit = rules.constraints[index]
+            cost += theta[index] * limit["per_dropped"] * slot.arrivals(rules, event, limit["queue"])
         arriving += bellman.probabilities[row] * cost
         for pattern in range(len(bellman.patterns)):
             size = bellman.patterns[pattern, 0]
@@ -144,7 +147,7 @@ def _prepare(bellman: NetworkMap, V: float, theta: Floats) -> None:
         work.fixed[state] = arriving
         for index in range(slot.limit_count(rules)):
             limit = rules.constraints[index]
-            work.fixed[state] += theta[index] * queues.limit_cost(limit, counts[state, limit["queue"]], 0.0)
+            work.fixed[state] += theta[index] * queues.limit_cost(limit, counts[state, limit["queue"]], 0.0, 0.0)
 
 
 @inline

@@ -38,12 +38,12 @@ _METHODS = {
 }
 
 
-def _strides(sizes: list[int]) -> Ints:
+def strides_of(sizes: list[int]) -> Ints:
     return np.array([math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))], dtype=np.int64)
 
 
 def _grid(sizes: list[int]) -> CountGrid:
-    return CountGrid(np.array(list(itertools.product(*map(range, sizes))), dtype=np.int64), _strides(sizes))
+    return CountGrid(np.array(list(itertools.product(*map(range, sizes))), dtype=np.int64), strides_of(sizes))
 
 
 class NetworkProblem(Problem):
@@ -56,6 +56,7 @@ class NetworkProblem(Problem):
         self.states = math.prod(size + 1 for size in dynamics.buffers)
         self._longest = max(dynamics.buffers, default=1)  # The methods below take a `buffer` that caps each queue's.
         plain = (dynamics.queues["drop_cost"] == 1).all() and not dynamics.queues["holding_cost"].any()
+        plain &= not dynamics.source.energy_cost
         self.penalty_name, self._gambles = (
             "drops" if plain else "cost",
             bool((dynamics.delay_queues["success"] < 1).any()),
@@ -108,11 +109,18 @@ class NetworkProblem(Problem):
         delayed, count = self.dynamics.delay_queues, self.rules.delay_count
         full = max(delayed["buffer"] @ delayed["drop_cost"], delayed["buffer"] @ delayed["holding_cost"])
         sizes = [full + arrivals[:count] @ delayed["drop_cost"], *arrivals[count:], *channels[count:]]
-        for _, queue, backlog, delay in self.dynamics.limits.tolist():
+        sizes[0] += self._most_spent("cost")
+        for _, queue, held, dropped, energy, admitted, allowed in self.dynamics.limits.tolist():
             # y is largest when a renewal drops a full buffer, and least when an empty one admits all it can.
-            buffer = delayed[queue]["buffer"]
-            sizes += [buffer * (1 + delay) - backlog, backlog + delay * min(arrivals[queue], buffer)]
+            buffer = 0.0 if energy else delayed[queue]["buffer"]
+            most = (
+                buffer * (held + admitted) + dropped * (buffer + arrivals[queue]) + energy * self._most_spent("energy")
+            )
+            sizes += [most - allowed, allowed + admitted * min(arrivals[queue], buffer)]
         return float(max(sizes))
+
+    def _most_spent(self, column: str) -> float:
+        return float(np.sort(self.rules.links[column])[-self.rules.servers :].sum())
 
     def twins(self) -> Ints:
         laws = [law.tobytes() for law in self.dynamics.marginals]
@@ -132,7 +140,7 @@ class NetworkProblem(Problem):
         return outcomes * math.ceil(math.prod(self._most(buffer)[0] / 2 + 1)) if self._gambles else 1
 
     def _reach(self, buffer: int) -> tuple[int, int]:
-        up, down = _strides(self._levels(buffer)) * self._most(buffer)
+        up, down = strides_of(self._levels(buffer)) * self._most(buffer)
         return int(np.sort(down)[-self.rules.servers :].sum()), int(up.sum())
 
     def _excess(self, buffer: int, samples: int | None, banded: bool) -> str | None:

@@ -14,7 +14,7 @@ from mdpnet_agents.solvers.frames.iteration import Iterate
 from mdpnet_agents.solvers.frames.maps import Sinks
 from mdpnet_env.core.dynamics import Dynamics
 from mdpnet_env.errors import TooLargeError
-from mdpnet_env.network.support import COSTS, SCHEDULES
+from mdpnet_env.network.support import COSTS, RADIO, SCHEDULES
 from mdpnet_env.utils.arrays import Ints
 from mdpnet_env.utils.checks import amount
 
@@ -24,7 +24,8 @@ MAX_CELLS = 2**25  # Numbers in any one table: 256 MiB.
 MAX_ELIMINATION = 10**10  # Multiplications in one linear solve: a second or two.
 ANY_NETWORK = "index or backlog-weight"  # The agents to advise where no table applies.
 # The Bellman maps take events as i.i.d. and seen, with their marginal laws.
-FRAMES = SCHEDULES.handling("mdp", *COSTS).approximating("memory", "trace")
+FACTORED = SCHEDULES.handling("mdp", "max_loss", *COSTS).approximating("memory", "trace")  # Polynomial in N.
+FRAMES = FACTORED.handling("links", *RADIO)  # These others are tabulated.
 INDEPENDENT_FRAMES = FRAMES.without("memory")  # For what is proved of them. A trace counts as its frequencies.
 
 

@@ -19,10 +19,10 @@ from mdpnet_env.errors import TooLargeError, UnsupportedError
 from mdpnet_env.network.capacity import utilisation_of
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.spec import Network, fingerprint
-from mdpnet_env.network.support import ANY_LINKS
+from mdpnet_env.network.support import ANY_LINKS, ENERGY
 from mdpnet_env.utils.arrays import Floats, Ints
 
-CAPPED = ANY_LINKS.without("hidden", "memory", "trace")
+CAPPED = ANY_LINKS.handling(*ENERGY).without("hidden", "memory", "trace")
 SHIPPED = Path(__file__).with_name("presets")  # scripts/holding_suite.py writes them.
 FULL, QUICK = 80.0, 4.0  # About the CPU seconds that the largest caps may take. They are counted, and not timed.
 MAX_STATES, MAX_CELLS = 1_900_000, 25_000_000

@@ -5,21 +5,19 @@ A slot treats a stability queue alike at any backlog that its servers cannot emp
 a case, in one event, is an *option*: a law of the *shift* of the backlogs, and a mean cost.
 """
 
-import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from mdpnet_agents.solvers.fates import actions_of, fates_of, forced
 from mdpnet_env.compile.jit import kernel
 from mdpnet_env.core import dynamics
 from mdpnet_env.core.dynamics import Outcome, flat_action_count
-from mdpnet_env.core.streams import ONE
 from mdpnet_env.errors import TooLargeError
 from mdpnet_env.network import slot
 from mdpnet_env.network.loader import NetworkDynamics
-from mdpnet_env.network.slot import CONTINUOUS, Rules
+from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 from mdpnet_env.utils.checks import amount
 
@@ -71,33 +69,6 @@ def event_rows(model: NetworkDynamics) -> tuple[Floats, Ints]:
     return chances[chances > 0], rows[chances > 0]
 
 
-def _ends(rules: Rules, link: int) -> list[tuple[float, tuple[int, int]]]:
-    """The chance that a link works and sends to each queue."""
-    record, data = rules.links[link], rules.events.data
-    edges = np.r_[record["low"], data[record["start"] : record["stop"]], record["high"]]
-    targets = data[record["stop"] :][: len(edges) - 1] if len(edges) > 2 else [record["next"]]
-    return [(width / ONE, (link, target)) for width, target in zip(np.diff(edges), targets, strict=True) if width]
-
-
-def _fates(rules: Rules, links: list[int]) -> list[tuple[float, list[tuple[int, int]]]]:
-    """Each way in which these transmissions can go: its chance, and the links that work, each with its next queue."""
-    draws = [_ends(rules, link) for link in links]
-    if rules.kind == CONTINUOUS:  # They share one draw.
-        draws = [list(itertools.chain(*draws))]
-    each = [[*((share, [end]) for share, end in ends), (1 - sum(share for share, _ in ends), [])] for ends in draws]
-    fates = itertools.product(*([fate for fate in one if fate[0] > 1e-15] for one in each))
-    return [(math.prod(share for share, _ in fate), [end for _, ends in fate for end in ends]) for fate in fates]
-
-
-def _actions(model: NetworkDynamics) -> Iterator[tuple[Ints, list[int]]]:
-    """Each action in flat order, with the links that it picks."""
-    sizes, servers = model.layout.action_sizes, model.rules.servers
-    firsts = np.cumsum(np.r_[0, sizes[:servers] - 1]) * model.listed
-    for action in np.ndindex(*sizes):
-        picked = {int(first + pick - 1) for first, pick in zip(firsts, action[:servers], strict=False) if pick}
-        yield np.array(action, dtype=np.int64), sorted(picked)
-
-
 @kernel
 def _play(rules: Rules, before: Floats, asked: Ints, action: Ints, now: Floats, outcome: Outcome, out: Floats) -> None:
     """Fill `out` with each queue's shift, and then y₀, which is infinite where the action needs repair."""
@@ -112,15 +83,6 @@ def _play(rules: Rules, before: Floats, asked: Ints, action: Ints, now: Floats, 
         for queue in range(rules.queue_count):
             out[row, queue] = slot.waiting(rules, now, queue) - slot.waiting(rules, before[row], queue)
         out[row, rules.queue_count] = math.inf if repaired else penalty
-
-
-def _forced(rules: Rules, ends: list[tuple[int, int]]) -> Rules:
-    """The rules in which these links surely work and send to these queues, and all others surely fail."""
-    links = rules.links.copy()
-    links["low"] = links["high"] = links["start"] = links["stop"] = 0
-    for link, target in ends:
-        links[link]["high"], links[link]["next"] = ONE, target
-    return rules._replace(links=links)
 
 
 def _distinct(rows: Array) -> tuple[Array, Ints]:
@@ -145,7 +107,7 @@ def tabulate(model: NetworkDynamics) -> Table:
     refuse(count, MAX_ACTIONS, "actions")
     size = math.prod((reach + 1).tolist()) * model.event_count()
     refuse(size * count, MAX_PLAYS, "trial slots")
-    tries = [(action, _fates(rules, links)) for action, links in _actions(model)]
+    tries = [(action, fates_of(rules, links)) for action, links in actions_of(model)]
     refuse(size * sum(len(fates) for _, fates in tries), MAX_PLAYS, "trial slots")
 
     (chances, events), cases = event_rows(model), np.array(list(np.ndindex(*reach + 1)))
@@ -159,7 +121,7 @@ def tabulate(model: NetworkDynamics) -> Table:
     for number, (action, fates) in enumerate(tries):
         out, shares = np.zeros((len(fates), len(before), len(reach) + 1)), [share for share, _ in fates]
         for (_, ends), own in zip(fates, out, strict=True):
-            _play(_forced(rules, ends), before, action, *scratch, own)
+            _play(forced(rules, ends), before, action, *scratch, own)
         if not (allowed := np.isfinite(out[0, :, -1])).any():
             continue
         out = out[:, allowed]

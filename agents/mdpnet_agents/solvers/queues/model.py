@@ -2,7 +2,7 @@
 
 A state is (level, arrival state, channel state), as it stands between two slots.
 
-- The *level* is z for a delay queue, and min(Q, cap) for a stability queue.
+- The *level* is z for a delay queue, with any ages (see `Levels`), and min(Q, cap) for a stability queue.
 - The arrival and channel states are what the scheduler knows of the two chains; see `Knowledge`.
 
 In a slot the scheduler sees A, the renewal flag, which all delay queues share, and S unless channels are hidden. It
@@ -27,13 +27,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mdpnet_agents.solvers.levels import Levels
 from mdpnet_env.network import events, queues, sources
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.markov import Process
-from mdpnet_env.network.support import ANY_SOURCES, COSTS
+from mdpnet_env.network.support import ANY_SOURCES, COSTS, RADIO
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
-QUEUE_MODELS = ANY_SOURCES.handling(*COSTS).approximating("trace")  # Of all that is built on them.
+QUEUE_MODELS = ANY_SOURCES.handling(*COSTS, *RADIO).approximating("trace")  # Of all that is built on them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ class QueueModel:
 
     queue: Array  # Its record in the network's table, as `queues.alone` gives it.
     constraints: Array  # Its own.
-    top: int  # The highest level: the buffer, or the cap on Q.
+    top: int  # The most packets: the buffer, or the cap on Q.
     rows: Ints  # Where its costs stand in Θ: its limits, or its one stability constraint.
     arrivals: Process
     channel: Process
@@ -97,6 +98,11 @@ class QueueModel:
     @property
     def delayed(self) -> bool:
         return bool(self.queue["delayed"])
+
+    @functools.cached_property
+    def levels(self) -> Levels:
+        deadline = int(self.queue["aged"])
+        return Levels(self.top, deadline, min(self.arrivals.laws.shape[1] - 1, self.top) if deadline else 0)
 
     @property
     def success(self) -> float:
@@ -118,7 +124,7 @@ class QueueModel:
     @property
     def shape(self) -> tuple[int, int, int]:
         """The numbers of levels, arrival states and channel states."""
-        return self.top + 1, self.known_arrivals.size, self.known_channel.size
+        return self.levels.count, self.known_arrivals.size, self.known_channel.size
 
     @property
     def faithful(self) -> bool:
@@ -141,8 +147,8 @@ class QueueModel:
     def forgotten(self) -> "QueueModel":
         """A delay queue without its backlog, which must drop at least what it is not offered."""
         queue = self.queue.copy()
-        queue["delayed"], queue["stop"] = 0, 1
-        stability = np.array([(queues.STABILITY, 0, 0.0, 0.0)], dtype=queues.CONSTRAINT)
+        queue["delayed"], queue["stop"], queue["aged"] = 0, 1, 0
+        stability = np.array([queues.constraint(queues.STABILITY)], dtype=queues.CONSTRAINT)
         return dataclasses.replace(self, queue=queue, constraints=stability, top=0, renewal_probability=0.0)
 
     def ages_for(self, error: float, most: int) -> int:
@@ -174,7 +180,7 @@ def queue_models(dynamics: NetworkDynamics, subject: str = "A queue's model") ->
             QueueModel(
                 queue=queues.alone(record),
                 constraints=rules.constraints[rows],
-                top=int(record["buffer"]) if delayed else 0,
+                top=Levels.of(record, arrivals.laws.shape[1] - 1).top if delayed else 0,
                 rows=rows,
                 arrivals=arrivals,
                 channel=channel,
@@ -192,6 +198,9 @@ def twins(dynamics: NetworkDynamics, models: Sequence[QueueModel]) -> Ints:
     return dynamics.twins(keys + keys[-1:] * (len(dynamics.queues) - len(keys)))
 
 
-def most_penalty(models: Sequence[QueueModel]) -> float:
-    """The mean penalty of dropping every packet, which the best policy does not exceed."""
-    return sum(float(model.queue["drop_cost"]) * model.mean_arrivals for model in models if model.delayed)
+def most_penalty(dynamics: NetworkDynamics) -> float:
+    """A mean penalty that the best policy does not exceed. That drops every packet, unless `max_loss` forbids it."""
+    delayed = dynamics.delay_queues
+    dropping = sum(delayed["drop_cost"] * dynamics.means[0, : len(delayed)])
+    holding = (delayed["holding_cost"] * delayed["buffer"]) @ (delayed["max_loss"] < 1)
+    return float(dropping + holding + dynamics.rules.links["cost"].sum())

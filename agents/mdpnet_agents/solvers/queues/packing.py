@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdpnet_agents.solvers.levels import Aging, aging_of
 from mdpnet_agents.solvers.queues.model import QueueModel
 from mdpnet_env.compile.jit import inline
 from mdpnet_env.network.queues import QUEUE
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
-_WHOLE = ("spills", "top", "ages", "arrival_states", "channel_states", "most", "size", "first", "rows")
+_WHOLE = ("spills", "top", "levels", "ages", "arrival_states", "channel_states", "most", "size", "first", "rows")
 _QUEUE = np.dtype([("rule", QUEUE), *((name, np.int64) for name in _WHOLE), ("renewal_probability", np.float64)])
 _SIGHT = np.dtype(
     [("chance", np.float64), ("arrivals", np.float64)]
@@ -34,20 +35,22 @@ class Packed(NamedTuple):
     starts: Ints  # The sights of knowledge c and arrival state a start at starts[rows + c·arrival_states + a].
     sights: Array  # The outcomes of idling are outcomes[idle:served], and those of serving outcomes[served:stop].
     outcomes: Array  # `place` is that of the next knowledge.
+    aging: Aging
 
 
 @inline
 def place(queue: Array, knowledge: int) -> int:
     """The state with this knowledge of the channel, level 0 and arrival state 0."""
     age, known = divmod(knowledge, queue["channel_states"])
-    levels = (queue["ages"] - age) * (queue["top"] + 1) - 1
+    levels = (queue["ages"] - age) * queue["levels"] - 1
     return int((levels * queue["channel_states"] + known) * queue["arrival_states"])
 
 
 def _width(model: QueueModel) -> int:
     """The most later states that an eliminated state can lead to."""
     levels, arrival_states, _ = model.shape
-    reach = 2 * levels if model.known_channel.ages > 1 else min(model.channel.laws.shape[1] + 1, levels)
+    near = levels if model.levels.deadline else min(model.channel.laws.shape[1] + 1, levels)
+    reach = 2 * levels if model.known_channel.ages > 1 else near
     return reach * arrival_states * len(model.channel.laws)
 
 
@@ -57,7 +60,7 @@ def effort(model: QueueModel) -> float:
     arrivals = np.count_nonzero(model.arrivals.laws) if model.top else 1
     channels = np.count_nonzero(model.channel.laws) * (1 + (model.success < 1))
     choices = min((model.arrivals if model.delayed else model.channel).laws.shape[1], levels)
-    earlier = choices * arrival_states * len(model.channel.laws)
+    earlier = (levels / 8 if model.levels.deadline else choices) * arrival_states * len(model.channel.laws)
     return float(levels * arrival_states * knowledge) * (4.0 * arrivals * channels * choices + earlier * _width(model))
 
 
@@ -73,7 +76,7 @@ def _channel_views(model: QueueModel) -> tuple[Floats, Array, Array]:
     """The ways in which the channel can look: their chances (knowledge, views), their spans, and the outcomes."""
     known, count = model.known_channel, len(model.channel.laws)
     ages, states = np.divmod(np.arange(known.size), count)
-    places = (((known.ages - ages) * (model.top + 1) - 1) * count + states) * model.known_arrivals.size
+    places = (((known.ages - ages) * model.shape[0] - 1) * count + states) * model.known_arrivals.size
     state, offered = np.nonzero(model.channel.laws)
     chances = known.forecast[:, state] * model.channel.laws[state, offered]
     tries = np.array([model.success, 1 - model.success][: 1 + (model.success < 1)])  # It works, or it fails.
@@ -128,10 +131,11 @@ def pack(models: Sequence[QueueModel], spills: Sequence[bool] | None = None) -> 
         levels, arrival_states, knowledge = model.shape
         states, values = model.channel.laws.shape
         size = levels * arrival_states * knowledge
-        sizes = model.top, knowledge // states, arrival_states, states, values - 1, size, first, rows[key]
+        sizes = model.top, levels, knowledge // states, arrival_states, states, values - 1, size, first, rows[key]
         queues[index] = model.queue, spills is not None and spills[index], *sizes, model.renewal_probability
         first += size
-    return Packed(queues, np.cumsum(np.concatenate(counts)), np.concatenate(sights), np.concatenate(outcomes))
+    aging = aging_of([model.levels for model in models])
+    return Packed(queues, np.cumsum(np.concatenate(counts)), np.concatenate(sights), np.concatenate(outcomes), aging)
 
 
 def scratch_sizes(models: Sequence[QueueModel]) -> tuple[int, int]:

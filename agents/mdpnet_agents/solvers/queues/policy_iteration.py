@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdpnet_agents.solvers.levels import DUE, HELD, held_at
 from mdpnet_agents.solvers.queues import elimination
 from mdpnet_agents.solvers.queues.elimination import COSTS, Elimination
 from mdpnet_agents.solvers.queues.packing import Packed
@@ -45,9 +46,17 @@ def new_policies(packed: Packed, scratch: tuple[int, int], leak: float) -> Polic
 
 
 @inline
-def _move(queue: Array, level: int, arrivals: float, choice: int, offered: int, renewal: bool) -> tuple[int, float]:
+def _move(
+    packed: Packed, index: int, level: int, arrivals: float, choice: int, offered: int, renewal: bool
+) -> tuple[int, float]:
     """The next level and the packets lost. The choice is how many to admit or, at a stability queue's cap, claim."""
+    queue, aging = packed.queues[unsigned(index)], packed.aging
     rule, top = queue["rule"], int(queue["top"])
+    if rule["aged"]:
+        row = aging.firsts[index] + level
+        expired = queues.expired(aging.counts[row, DUE], offered)
+        aged = queues.move(rule, aging.counts[row, HELD], choice, offered, expired, renewal)
+        return aging.follows[row, choice, int(aged.left)], aged.dropped + (arrivals - choice)
     if rule["delayed"]:  # The packets that are turned away are left out, which keeps the flow in whole numbers.
         flow = queues.move(rule, level, choice, offered, 0, renewal)
         return min(int(flow.left), top), flow.dropped + (arrivals - choice)
@@ -65,7 +74,8 @@ def best_choice(
     queue, price = policies.packed.queues[unsigned(index)], policies.prices[unsigned(index), LOST]
     first, stride = queue["first"] + arrival_state, queue["arrival_states"] * queue["channel_states"]
     if queue["rule"]["delayed"]:
-        most = 0 if renewal else int(arrivals) if queue["spills"] else min(int(arrivals), queue["top"] - level)
+        room = queue["top"] - held_at(policies.packed.aging, index, level)
+        most = 0 if renewal else int(arrivals) if queue["spills"] else min(int(arrivals), room)
     else:
         most = queue["most"] if 0 < queue["top"] <= level + arrivals else 0
     least, best = np.inf, 0
@@ -73,7 +83,7 @@ def best_choice(
         value = 0.0
         for at in range(len(outcomes)):
             outcome = outcomes[at]
-            after, lost = _move(queue, level, arrivals, choice, outcome["offered"], renewal)
+            after, lost = _move(policies.packed, index, level, arrivals, choice, outcome["offered"], renewal)
             future = policies.values[unsigned(first + outcome["place"] - after * stride)]
             value += outcome["chance"] * (price * lost + future)
         if value <= least:
@@ -97,6 +107,7 @@ def _back_up(policies: Policies, index: int, offers: Floats, state: int, level: 
     queue = packed.queues[index]
     stride, phi = queue["arrival_states"] * queue["channel_states"], queue["renewal_probability"]
     total = loss = paid = 0.0
+    held = float(held_at(packed.aging, index, level))
     for at in range(packed.starts[row], packed.starts[row + 1]):
         sight = packed.sights[at]
         arrivals, arrival_state = sight["arrivals"], sight["arrival_state"]
@@ -114,14 +125,14 @@ def _back_up(policies: Policies, index: int, offers: Floats, state: int, level: 
                 outcome = packed.outcomes[entry]
                 choice, share = (idle_choice, 1 - serving) if entry < sight["served"] else (served_choice, serving)
                 share *= chance * outcome["chance"]
-                after, lost = _move(queue, level, arrivals, choice, outcome["offered"], renewal)
+                after, lost = _move(packed, index, level, arrivals, choice, outcome["offered"], renewal)
                 loss += share * lost
                 target = outcome["place"] - after * stride + arrival_state
                 elimination.add(work, state, target, share * (1 - policies.leak))
     if solving:
         elimination.add(work, state, queue["size"] - 1, policies.leak)
-        elimination.eliminate(work, state, (float(level), loss, paid))
-    return float(total + policies.prices[index, LEVEL] * level + policies.prices[index, SERVICE] * paid)
+        elimination.eliminate(work, state, (held, loss, paid))
+    return float(total + policies.prices[index, LEVEL] * held + policies.prices[index, SERVICE] * paid)
 
 
 @inline
@@ -142,7 +153,7 @@ def sweep(policies: Policies, index: int, offers: Floats, solving: bool) -> floa
     first, stride = queue["first"], queue["arrival_states"] * queue["channel_states"]
     bound, state = np.inf, 0
     for age in range(queue["ages"] - 1, -1, -1):
-        for level in range(queue["top"], -1, -1):
+        for level in range(queue["levels"] - 1, -1, -1):
             for row in range(queue["rows"] + age * stride, queue["rows"] + (age + 1) * stride):
                 value = _back_up(policies, index, offers, state, level, row, solving)
                 before = policies.values[first + state]

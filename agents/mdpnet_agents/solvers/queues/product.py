@@ -38,17 +38,18 @@ def can_share(rules: Rules, queues: Sequence[int]) -> bool:
 
 
 def full_schedules(rules: Rules, queues: Sequence[int]) -> list[tuple[int, ...]]:
-    """The sets of these queues that can be served together and have no room for another of them.
+    """The sets of these queues that can be served together and have no room for another that needs no energy.
 
-    No other set is needed. Serving one more queue leaves every backlog and cost at most what it was, and a
+    No other set is needed. Serving one more such queue leaves every backlog and cost at most what it was, and a
     scheduler is free to ignore what it learns.
     """
     fits = functools.partial(can_share, rules)
+    free = [queue for queue in queues if not rules.links[queue]["energy"]]
     return [
         chosen
         for size in range(min(rules.servers, len(queues)) + 1)
         for chosen in itertools.combinations(queues, size)
-        if fits(chosen) and not any(fits((*chosen, other)) for other in queues if other not in chosen)
+        if fits(chosen) and not any(fits((*chosen, other)) for other in free if other not in chosen)
     ]
 
 
@@ -69,8 +70,11 @@ class Product:
         _refuse(self.states, MAX_STATES, "states")
         draws = [1 if model.pairs is None else int(np.count_nonzero(model.pairs)) for model in models]
         _refuse(max(map(int.__mul__, draws, map(table_cells, models))), MAX_CELLS, "numbers for one queue")
-        self._costs = 1 + max(len(model.rows) for model in models)
-        self._tables = [QueueTables(model, claims, self._costs) for model in models]
+        self._power = dynamics.limits[len(dynamics.queue_limits) :]
+        self._costs = 1 + max(len(model.rows) for model in models) + len(self._power)
+        links = dynamics.rules.links.copy()
+        links["energy"] *= len(self._power)  # It has a column only under a limit.
+        self._tables = [QueueTables(one, claims, self._costs, link) for one, link in zip(models, links, strict=False)]
         situations = [table.advance.shape[1] for table in self._tables]
         self.situations = math.prod(situations)
         self.expect = Kronecker(situations, [(axis, table.advance) for axis, table in enumerate(self._tables)])
@@ -177,6 +181,10 @@ class Product:
         columns = np.zeros((len(self.models), self._costs), dtype=np.int64)
         for queue, model in enumerate(self.models):
             columns[queue, 1 : 1 + len(model.rows)] = 1 + model.rows
+        for limit in self._power:  # Each queue has an equal part of what is allowed.
+            columns[:, -1] = len(self.dynamics.limits)
+            for step in steps:
+                step.costs[..., -1] -= limit["allowed"] / len(self.models)
         shapes = [self.settle[probed].shape for probed, _ in options]
         return Menu(
             situations=situations,

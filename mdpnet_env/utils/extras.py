@@ -5,7 +5,11 @@ from collections.abc import Iterator
 
 from mdpnet_env.errors import MissingExtraError
 
-_PACKAGES = {"rl": ("torch", "stable_baselines3", "sb3_contrib", "tensorboard"), "cluster": ("dask", "distributed")}
+_PACKAGES = {
+    "rl": ("torch", "stable_baselines3", "sb3_contrib", "tensorboard"),
+    "cluster": ("dask", "distributed"),
+    "jax": ("jax", "jaxlib"),
+}
 
 
 @contextlib.contextmanager
