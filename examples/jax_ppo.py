@@ -1,4 +1,4 @@
-"""`examples/link_ppo.py` in JAX: the environment and the learner are one compiled loop, which `vmap` runs for each seed.
+"""`examples/link_ppo.py` in JAX: environment and learner are one compiled loop, which `vmap` runs for each seed.
 
     python examples/jax_ppo.py diamond --seeds 2
 
@@ -19,7 +19,7 @@ from mdpnet_env.errors import InputError
 
 RUNS, SLOTS, BATCHES = 128, 32, 4  # A rollout is RUNS × SLOTS steps.
 GAMMA, LAMBDA, CLIP, ENTROPY = 0.98, 0.85, 0.2, 0.02
-RATES = {"actor": 3e-3, "critic": 3e-4}  # The actor would follow the noise of a faster critic.
+RATES = {"actor": 3e-3, "critic": 1e-4}  # The actor would follow the noise of a faster critic.
 HORIZON, STRIDE = 3000, 8  # In slots: of the least-squares value, and of one of its equations.
 WAIT = 0.1  # The share of training in which only the critics learn.
 
@@ -49,7 +49,8 @@ class Actor:
     def first_weights(self, key):
         first, own = jax.random.normal(key, (2, max(len(self.queue), 6), 16))
         weights = {"first": first[:6].T / 4, "own": own[: len(self.queue)].T / 10, "last": jnp.zeros(17)}
-        return weights | {"gains": jnp.zeros((3, len(self.queue), 1))}
+        rivals = jnp.zeros((len(self.queue), 3 * len(self.queue)))
+        return weights | {"rivals": rivals, "gains": jnp.zeros((3, len(self.queue), 1))}
 
     def features(self, observations):
         """Each link's features, its terms of pressure, and the packets that it could send."""
@@ -65,6 +66,7 @@ class Actor:
         """The log-probabilities, by choice, server and sample."""
         hidden = jax.nn.relu(jnp.tensordot(weights["first"], rows, 1) + weights["own"][..., None])
         logits = jnp.tensordot(weights["last"][1:], hidden, 1) + weights["last"][0] + 30 * self.lone
+        logits += 3 * weights["rivals"] @ jnp.concatenate([rows[0], rows[1], rows[5]])
         logits += sum(2 * jnp.exp(3 * gain) * term for gain, term in zip(weights["gains"], terms, strict=True))
         ends = jnp.zeros_like(logits[:1])
         logits = jnp.concatenate([ends, jnp.where(packets > 0, logits, -1e9), ends - 1e9])
@@ -120,7 +122,10 @@ def train(env, params, steps, key):
     """Return the actor's weights."""
     actor, queues, rounds = Actor(env), len(env.structure.queues), max(steps // (RUNS * SLOTS), 1)
     keys, sizes = iter(jax.random.split(key, 6)), ((queues, 64), (64, 64), (64, 1))
-    layers = [(jax.random.normal(next(keys), size) / (3 * size[0]) ** 0.5, jnp.zeros(size[1])) for size in sizes]
+    layers = [
+        (jax.random.normal(next(keys), size) / (3 * size[0]) ** 0.5 * (size[1] > 1), jnp.zeros(size[1]))
+        for size in sizes
+    ]
     weights = {"actor": actor.first_weights(next(keys)), "critic": layers}
     rates = {name: optax.linear_schedule(rate, rate / 50, rounds * BATCHES) for name, rate in RATES.items()}
     adam = optax.multi_transform(

@@ -60,6 +60,7 @@ class Actor(nn.Module):
         self.first, self.last = nn.Linear(6, 16, bias=False), nn.Linear(16, 1)
         self.embeddings = nn.Parameter(0.1 * torch.randn(len(links), 16))
         self.gains = nn.Parameter(torch.zeros(len(links), 3))
+        self.rivals = nn.Parameter(torch.zeros(3 * len(links), len(links)))  # What each link makes of all the others.
         nn.init.zeros_(self.last.weight)
 
     def features(self, observations):
@@ -76,6 +77,7 @@ class Actor(nn.Module):
     def forward(self, rows, terms, packets):
         """The log-probabilities, by choice and server in the last two axes."""
         logits = self.last((self.first(rows) + self.embeddings).relu())[..., 0] + 30 * self.lone
+        logits = logits + 3 * rows[..., [0, 1, 5]].flatten(-2) @ self.rivals
         logits = (logits + (2 * (3 * self.gains).exp() * terms).sum(dim=-1)).masked_fill(packets == 0, -1e9)
         logits = nn.functional.pad(nn.functional.pad(logits, (1, 0)), (0, 1), value=-1e9)
         return logits[..., self.table.T].log_softmax(dim=-2)

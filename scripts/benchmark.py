@@ -2,13 +2,14 @@
 
 Usage: python scripts/benchmark.py [PART ...]
 
-The parts are steps, links, training, scoring, suite, solvers, start-up, first-run and growth.
+The parts are steps, links, training, jax-steps, jax-training, scoring, suite, solvers, start-up, first-run and growth.
 All run by default. first-run needs git, and the release's commit in this clone.
 """
 
 import io
 import json
 import os
+import runpy
 import statistics
 import subprocess
 import sys
@@ -25,7 +26,8 @@ import torch
 from mdpnet_agents import Contender, evaluate, make_agent, optimum, rl, run_suite
 from mdpnet_agents.evaluation.compiled_run import Rollout
 from mdpnet_agents.ssp.solvers import policy_iteration
-from mdpnet_env import Network, multihop
+from mdpnet_agents.suite import get_task
+from mdpnet_env import Network, environment_id, multihop
 from mdpnet_env.envs.config import dynamics_of
 from mdpnet_env.envs.metering import Meter
 from mdpnet_env.wrappers import BoundedFeatures
@@ -174,6 +176,49 @@ def training():
         show(f"link-ppo on {network}: training steps a CPU second", rates[1:], "k", f"target {target}")
 
 
+def scanned(network, num_envs, slots=2**20):
+    """As `vector`, in JAX. Every step's observation, reward, costs and mask are made, and are kept until the next."""
+    import jax
+
+    from mdpnet_env.jax import make
+
+    env, params = make(network)
+    sizes, count = env.action_space().nvec, slots // num_envs
+    actions = jax.device_put(
+        np.random.default_rng(0).integers(sizes, size=(count, num_envs, len(sizes)), dtype=np.int32)
+    )
+    keys = jax.random.split(jax.random.key(0), (count, num_envs))
+
+    def step(state, given, params):
+        observation, state, reward, _, _, info = jax.vmap(env.step, (0, 0, 0, None))(given[0], state, given[1], params)
+        return state, (observation, reward, info["costs"], info["action_mask"])
+
+    @jax.jit
+    def run(keys, actions, params):
+        first = step(jax.vmap(env.reset, (0, None))(keys[0], params)[1], (keys[0], actions[0]), params)
+        return jax.lax.scan(lambda last, given: (step(last[0], given, params), None), first, (keys, actions))[0]
+
+    return lambda: jax.block_until_ready(run(keys, actions, params)), slots
+
+
+def jax_steps():
+    for name in ("paper", "criss-cross", "diamond"):
+        native = vector(environment_id(name), 4096, actions="multi")
+        race(f"JAX on {name}, 4,096 members, against gym.make_vec", scanned(name, 4096), native, 0.5)
+
+
+def jax_training(steps=2**18):
+    """The two examples have one method and one model. Compiling is left out."""
+    import jax
+
+    torch.set_num_threads(1)
+    compiled, plain = (runpy.run_path(str(ROOT / "examples" / f"{name}_ppo.py")) for name in ("jax", "link"))
+    task = get_task("diamond")
+    train = jax.jit(lambda key: compiled["train"](*compiled["environment"](task), steps, key))
+    ours = lambda: jax.block_until_ready(train(jax.random.key(0))), steps
+    race("jax_ppo.py on diamond, against link_ppo.py", ours, (lambda: plain["train"](task, steps, 0), steps), 3)
+
+
 class Policy:
     """A 2 × 64 network, which times its own calls."""
 
@@ -308,7 +353,7 @@ def growth():
 
 PARTS = {
     part.__name__.replace("_", "-"): part
-    for part in (steps, links, training, scoring, suite, solvers, start_up, first_run, growth)
+    for part in (steps, links, training, jax_steps, jax_training, scoring, suite, solvers, start_up, first_run, growth)
 }
 
 

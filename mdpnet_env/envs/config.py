@@ -201,7 +201,7 @@ def infeasible(action: Any) -> InputError:
 
 def _set_ages(model: NetworkDynamics, start: Floats) -> None:
     """Make a start's packets as new as they can be."""
-    for queue in np.flatnonzero(model.deadlines):
+    for queue in np.flatnonzero(model.deadlines).tolist():
         most = model.by_age(model.high, queue)
         held = checks.whole(f"z[{queue}]", float(start[model.layout.state][queue]), 0, int(most.sum()))
         model.by_age(start, queue)[:] = np.diff(np.minimum(most.cumsum(), held), prepend=0)

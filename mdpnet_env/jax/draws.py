@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdpnet_env.envs.stepping import HOLDING_REACH, REACH
-from mdpnet_env.jax.tables import Params, Traced, Wiring
+from mdpnet_env.jax.tables import Params, Traced, Wiring, total
 from mdpnet_env.network.slot import CONTINUOUS
 
 _COUNTS, _CHAINS, _LUCK, _START = (part << 24 for part in range(4))  # Each kind of draw has its own positions.
@@ -32,13 +32,12 @@ def _mix(bits: Traced) -> Traced:
 def _uniforms(key: Traced, positions: Traced) -> Traced:
     """A draw from [0, 1) for each position. On a CPU, JAX's own would cost more than all the rest of a step."""
     bits = np.asarray(positions, dtype=np.uint32) * np.uint32(0x9E3779B9)
-    for word in jax.random.key_data(key):
-        bits = _mix(bits + word)
-    return (bits >> 8).astype(jnp.float32) / 2**24
+    words = jax.random.key_data(key)
+    return (_mix(bits + words[0] ^ words[1]) >> 8).astype(jnp.float32) / 2**24
 
 
 def _outcome(edges: Traced, drawn: Traced) -> Traced:
-    return (drawn[..., None] >= edges).sum(axis=-1, dtype=jnp.int32)
+    return total(drawn[..., None] >= edges)
 
 
 def event(wiring: Wiring, key: Traced, params: Params, last: Event | None) -> Event:

@@ -16,7 +16,7 @@ from mdpnet_env.errors import InputError
 from mdpnet_env.jax import draws
 from mdpnet_env.jax.draws import Event
 from mdpnet_env.jax.slot import Packets, Slot
-from mdpnet_env.jax.tables import Params, Traced, Wiring, params_of
+from mdpnet_env.jax.tables import Params, Traced, Wiring, params_of, total
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.slot import UNSEEN
 from mdpnet_env.network.structure import Structure
@@ -95,7 +95,9 @@ class Environment:
             found.append(params_of(model, own.max_steps_in_episode, own.V, own.virtual_weight))
             shapes = [jax.tree.map(jnp.shape, vars(one)) for one in (own, found[-1])]
             if shapes[0] != shapes[1] or not self._wiring.fits(Wiring(model)):
-                raise InputError("networks: each must have this one's routes, conflicts and sizes of chains.")
+                raise InputError(
+                    "networks: each must have this one's routes, conflicts and sizes of chains, and fail only if this can."
+                )
         stacked: Params = jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
         return stacked
 
@@ -148,14 +150,16 @@ class Environment:
         model, before, V = self._model, state.packets.theta, params.V
         if state.frozen is None:
             weights = jnp.where(np.arange(len(costs)) < len(model.limits), params.virtual_weight, 1)
-            reward = -V * penalty - 0.5 * (weights * (theta - before) * (theta + before)).sum()
+            reward = -V * penalty - 0.5 * total(weights * (theta - before) * (theta + before))
         else:
-            reward, before = -V * penalty - (state.frozen * costs).sum(), state.frozen
+            reward, before = -V * penalty - total(state.frozen * costs), state.frozen
         if not self._shaped:
             return reward
         if model.holding:
             return reward / rewards.holding_scale(params.queues, model.queues["delayed"], V, jnp)
-        return (reward / jnp.maximum(V + jnp.linalg.norm(before), 1)).clip(-rewards.DEFAULT_CLIP, rewards.DEFAULT_CLIP)
+        return (reward / jnp.maximum(V + jnp.sqrt(total(before**2)), 1)).clip(
+            -rewards.DEFAULT_CLIP, rewards.DEFAULT_CLIP
+        )
 
     def advance(
         self, state: State, action: Traced, luck: Traced, following: Event, params: Params

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdpnet_env.jax.draws import Event
-from mdpnet_env.jax.tables import Params, Traced, Wiring
+from mdpnet_env.jax.tables import Params, Traced, Wiring, total
 from mdpnet_env.network.slot import CONTINUOUS
 
 
@@ -38,7 +38,7 @@ class Slot:
             order = np.argsort(np.r_[np.arange(wiring.servers), wiring.server], kind="stable")
             picks = jnp.concatenate([idles, self.feasible])[order]
         else:
-            busy = jnp.minimum(self.useful.sum(), 1 if len(wiring.conflicts) else wiring.servers) * conserving
+            busy = jnp.minimum(total(self.useful), 1 if len(wiring.conflicts) else wiring.servers) * conserving
             sending = (np.arange(wiring.servers) < busy)[:, None]
             picks = jnp.concatenate([~sending, jnp.where(sending, self.useful, self.feasible)], axis=1).ravel()
         owners = np.repeat(np.arange(wiring.delayed), sizes[wiring.servers :])
@@ -47,7 +47,7 @@ class Slot:
         return jnp.concatenate([picks, jnp.where(self.event.renewal, drops == 0, allowed)]).astype(jnp.int8)
 
     def _in_turn(self, ranks: Traced, claiming: bool) -> Traced:
-        """Give each server in turn the link of highest rank that the earlier ones leave it. `ranks` has a row for each."""
+        """Give each server in turn the best link that the earlier ones leave it. `ranks` has a row for each."""
         wiring, listed, links = self.wiring, self.model.listed, np.arange(len(self.wiring.queue))
         parties = wiring.server if listed else links
         clashes = np.eye(parties.max() + 1, dtype=bool) | (wiring.conflicts if len(wiring.conflicts) else False)
@@ -87,9 +87,9 @@ class Slot:
         elif self.model.listed:
             taken = (picks[wiring.server] == wiring.pick) & self.feasible
         else:
-            taken = self._asked(picks).any(axis=0) & self.feasible
+            taken = (total(self._asked(picks).T) > 0) & self.feasible
         drops = asked.astype(jnp.float32).clip(self.forced, self.arrived)
-        return taken, drops, (taken.sum() != (picks != 0).sum()) | ((drops != asked).any() & ~self.event.renewal)
+        return taken, drops, (total(taken) != total(picks != 0)) | ((total(drops != asked) > 0) & ~self.event.renewal)
 
     def vector(self, taken: Traced, drops: Traced) -> Traced:
         """The action as carried out."""
@@ -104,13 +104,14 @@ class Slot:
         """What each queue is offered and what joins it, and the links that claim a packet."""
         wiring, fates, offered = self.wiring, self.params.fates, taken * self.event.channels
         routed = (fates[:, :-1] <= luck[:, None]) & (luck[:, None] < fates[:, 1:])
+        routed = np.ones(routed.shape, dtype=bool) if wiring.sure else routed  # Then no luck is drawn.
         if not self.model.listed:
             return offered * routed[:, 0], jnp.zeros_like(offered), taken & (self.sendable > 0)
         claimed = (self.waiting[wiring.queue] - wiring.earlier.total(offered)).clip(0, offered)
         moved = claimed[:, None] * routed
         if self.model.rules.kind == CONTINUOUS:  # A tick with an arrival serves nothing.
-            moved *= 1 - self.event.arrivals.sum()
-        return wiring.leaving.total(moved.sum(axis=1)), wiring.joining.total(moved.ravel()), claimed > 0
+            moved *= 1 - total(self.event.arrivals)
+        return wiring.leaving.total(total(moved)), wiring.joining.total(moved.ravel()), claimed > 0
 
     def _aged(self, joined: Traced, left: Traced) -> Traced:
         """Each queue keeps the newest `left` of its packets."""
@@ -132,13 +133,11 @@ class Slot:
         left, factors, limited = left - dropped, params.limits, model.limits["queue"]
         held, lost, admitted = (jnp.append(one, 0)[limited] for one in (z, dropped, self.arrived - dropped))
         limits = factors["per_held"] * held - factors["allowed"] - admitted * factors["per_admitted"]
-        limits += factors["per_dropped"] * lost + factors["per_energy"] * (spending * params.links["energy"]).sum()
+        limits += factors["per_dropped"] * lost + factors["per_energy"] * total(spending * params.links["energy"])
         costs = jnp.concatenate([limits, (self.event.arrivals + joined - offered)[delayed:]])
         theta = jnp.maximum(theta + costs, 0)
         paid = jnp.concatenate([left, theta[len(limited) :]]) * params.queues["holding_cost"]
         penalty = (
-            paid.sum()
-            + (dropped * params.queues["drop_cost"][:delayed]).sum()
-            + (spending * params.links["cost"]).sum()
+            total(paid) + total(dropped * params.queues["drop_cost"][:delayed]) + total(spending * params.links["cost"])
         )
         return Packets(left, theta, self._aged(self.arrived - refused, left) if len(ages) else ages), penalty, costs

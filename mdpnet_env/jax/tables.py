@@ -1,6 +1,8 @@
 """The compiled core's tables, parted into the numbers that JAX traces and the wiring that it compiles in."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, Self, TypeAlias
 
@@ -15,6 +17,7 @@ from mdpnet_env.network.slot import CONTINUOUS
 from mdpnet_env.utils.arrays import Array, Floats, Ints
 
 Traced: TypeAlias = Any  # A JAX array.
+_FEW = 8
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +40,8 @@ class Params:
     """Where one draw settles all of (A, S), as in continuous time: its edges. `rows` has its outcomes."""
     rows: Traced
     fates: Traced
-    """(links, routes + 1): a transmission works if its draw is between the ends, and the rest part its routes."""
+    """(links, routes + 1): a transmission works if its draw is between the ends, and the rest part its routes.
+    They are not read if every transmission of the environment's own network is sure."""
     queues: dict[str, Traced]
     """`buffer`, `holding_cost` and `drop_cost`, by queue."""
     links: dict[str, Traced]
@@ -84,6 +88,14 @@ def params_of(model: NetworkDynamics, steps: int, V: float, virtual_weight: floa
     return narrow.replace(max_steps_in_episode=jnp.int32(steps))
 
 
+def total(values: Traced) -> Traced:
+    """The sum over the last axis. On a CPU, a few additions are ten times as fast as a reduction."""
+    values = values.astype(jnp.int32) if values.dtype == bool else values
+    if not 0 < values.shape[-1] <= _FEW:
+        return values.sum(axis=-1)
+    return functools.reduce(operator.add, (values[..., at] for at in range(values.shape[-1])))
+
+
 class Groups:
     """Lists of indices, known while compiling, over which values are summed."""
 
@@ -91,11 +103,11 @@ class Groups:
         self.table = _padded([np.array(one, dtype=np.int32) for one in lists], -1)
 
     @classmethod
-    def by(cls, owners: Ints, count: int) -> Self:
+    def by(cls, owners: Array, count: int) -> Self:
         return cls([np.flatnonzero(owners == owner) for owner in range(count)])
 
     def total(self, values: Traced) -> Traced:
-        return jnp.where(self.table >= 0, values[self.table], 0).sum(axis=-1)
+        return total(jnp.where(self.table >= 0, values[self.table], 0))
 
 
 class Wiring:
@@ -115,6 +127,7 @@ class Wiring:
         self.leader = rules.links["leader"].astype(np.int32)
         self.drawn = np.r_[np.arange(count), count + self.leader]  # The column whose draw each of (A, S) shows.
         self.targets = _padded([link_fates(link, rules.events.data)[1] for link in rules.links], count)
+        self.sure = self.targets.shape[1] == 1 and bool((rules.links["high"] - rules.links["low"] == ONE).all())
         self.leaving, self.joining = Groups.by(self.queue, count), Groups.by(self.targets.ravel(), count)
         self.of_server, self.sharing = Groups.by(self.server, self.servers), Groups.by(self.leader, len(self.queue))
         self.earlier = Groups([np.flatnonzero(self.queue[:link] == queue) for link, queue in enumerate(self.queue)])
@@ -124,4 +137,4 @@ class Wiring:
         kinds = [(one.model.rules.kind == CONTINUOUS, one.model.holding) for one in (self, other)]
         tables = [(getattr(self, name), getattr(other, name)) for name in names]
         tables.append((self.model.limits["queue"], other.model.limits["queue"]))
-        return kinds[0] == kinds[1] and all(np.array_equal(*pair) for pair in tables)
+        return kinds[0] == kinds[1] and other.sure >= self.sure and all(np.array_equal(*pair) for pair in tables)

@@ -81,7 +81,7 @@ def describe_network(dynamics: NetworkDynamics, scene: Scene) -> str:
             f"{parts['arrivals'][queue]:>8.0f}  {channel}{', '.join(decision)}".rstrip()
         )
     lines += _link_lines(dynamics, scene, heading) if listed else []
-    for queue in dynamics.deadlines.nonzero()[0]:
+    for queue in dynamics.deadlines.nonzero()[0].tolist():
         counts = " ".join(f"{count:.0f}" for count in dynamics.by_age(scene.observation, queue))
         lines.append(f"packets of {printable(names[queue])} by age, newest first: {counts}")
     for name, value in zip(dynamics.cost_names, parts["virtual_backlog"], strict=False):

@@ -68,7 +68,7 @@ class GraphFeatures:
         waiting = (held + parts["arrivals"] * (1 - self._model.queues["delayed"]))[..., self._indices["link_queue"]]
         virtual = np.concatenate([parts["virtual_backlog"], 0 * parts["renewal"]], axis=-1)
         due, urgency = np.zeros((2, *held.shape))
-        for queue in np.flatnonzero(self._model.deadlines):
+        for queue in np.flatnonzero(self._model.deadlines).tolist():
             ages = self._model.by_age(observation[..., : self._model.layout.size], queue)
             due[..., queue], urgency[..., queue] = (
                 ages[..., -1],

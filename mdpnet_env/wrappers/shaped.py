@@ -32,7 +32,7 @@ class ShapedFeatures:
         hidden, raw = config.dynamics.hidden, config.observation_space
         source, self._parts = (belief_space(config), belief_parts(config)) if hidden else (raw, config.parts)
         scale = HOLDING_SCALE if config.dynamics.holding else SCALE
-        self.low = np.asarray(source.low)
+        self.low = np.asarray(source.low, dtype=np.float64)
         self.table = table = feature_table(config.dynamics.layout, np.asarray(source.high - source.low), scale)
         self._bounded, self._size = Features(table, self.low), len(source.low)
         self._channels = self._parts.get("expected_channel", self._parts.get("channels", slice(0)))

@@ -31,7 +31,7 @@ from support.link_oracle import linked_network
 
 TINY = {"envs": 4, "n_steps": 16, "batch_size": 32, "checkpoint_steps": 256}
 NETWORKS = [
-    *("mesh", "n-model", "downlink", "fading", "delay", "hidden", "cell"),
+    *("mesh", "n-model", "downlink", "fading", "delay", "hidden", "cell", "deadlines", "battery"),
     *(linked_network(seed, hidden=seed % 3 == 0) for seed in range(12)),
     *(oracle.with_failures(oracle.random_network(seed), seed, stability_costs=seed % 2) for seed in range(12)),
 ]
@@ -114,15 +114,21 @@ def test_it_keeps_a_limit_and_a_budget_near_the_bound(tmp_path):
     assert result.stability_backlog <= 6.06 and result.delay_backlog[0] <= 1.515 and result.penalty < 1.2 * bound
 
 
+@pytest.mark.parametrize(("name", "within"), [("deadlines", 1.1), ("battery", 1.6)])
+def test_it_keeps_limits_on_loss_and_power_near_the_optimum(tmp_path, name, within):
+    row = evaluate(rl.train("link-ppo", name, out=tmp_path, steps=300_000), name, slots=200_000, seeds=[1, 2])
+    assert row.verdict == "ok" and row.adjusted_penalty < within * lower_bound(name).value
+
+
 def test_least_squares_finds_the_value_of_one_queue():
     """With chances p up and q down, a packet more at backlog x costs (x + 1)/(q − p) in all."""
-    generator, potential, backlogs = np.random.default_rng(0), Potential(1, 1e4), np.zeros((1, 500, 1))
+    generator, potential, backlogs = np.random.default_rng(0), Potential(1, 1e4, 1), np.zeros((1, 500, 1))
     for _ in range(20):
         path = [backlogs[-1]]
         for moves in generator.choice([1, -1, 0], (128, 500, 1), p=[0.3, 0.5, 0.2]):
             path.append(np.maximum(path[-1] + moves, 0))
         backlogs = np.array(path)
-        potential.learn(backlogs, backlogs[:-1, :, 0], 1.0)
+        potential.learn(backlogs, backlogs[:-1, :, 0], 10**9)
     assert np.diff(potential(np.arange(6.0)[:, None])) == pytest.approx(np.arange(1, 6) / 0.2, rel=0.1)
 
 
@@ -167,7 +173,7 @@ def test_one_training_plays_all_of_unseen(tmp_path):
     (row,) = run_suite("link-ppo:envs=2,n_steps=16", tasks="unseen-0,unseen-3", out=tmp_path, **terms)
     small, large = row.tasks.values()
     assert (row.told, small.steps_used, small.folders) == ("structure", 256, large.folders) and large.runs
-    with pytest.raises(InputError, match="networks of the paper's kind"):
+    with pytest.raises(InputError, match="any_network=true does not support links"):
         agent_on(tmp_path / small.folders[0], "mesh")
 
 

@@ -65,6 +65,7 @@ class BuiltInAgent(ABC):
         self._token = uuid.uuid4().hex
         self._memory: Memory | None = None
         self._entry: Callable[..., int] | None = None
+        self._sampler: BuiltInAgent | None = None
         self.dynamics = setting.problem.dynamics
         self._layout, self._box = self.dynamics.layout, np.array([self.dynamics.low, self.dynamics.reachable])
         # With reward="frame" the frozen Θ follows.
@@ -80,14 +81,19 @@ class BuiltInAgent(ABC):
 
     def stochastic(self) -> "BuiltInAgent":
         """Return the agent that acts for this one when `deterministic=False`."""
-        return self
+        self._sampler = self._sampler or self._new_sampler()
+        return self._sampler or self
+
+    def _new_sampler(self) -> "BuiltInAgent | None":
+        """A twin that draws its actions, or None if this agent would act no differently."""
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_entry": None}
 
     def reset(self) -> None:
         """Forget everything seen."""
-        self._memory = None
+        self._memory = self._sampler = None
 
     def predict(
         self,

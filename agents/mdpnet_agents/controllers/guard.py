@@ -192,17 +192,10 @@ class Guarded(BuiltInAgent):
     def __init__(self, inner: BuiltInAgent, terms: Terms, model: Dynamics) -> None:
         super().__init__(inner.setting)
         self.inner, self._terms, self._truth = inner, terms, model
-        self._sampler: Guarded | None = None
 
     def new_state(self) -> GuardedState:
         return GuardedState(self.inner.new_state(), self._terms.guard(self._truth))
 
-    def stochastic(self) -> BuiltInAgent:
-        if self._sampler is None:
-            inner = self.inner.stochastic()
-            self._sampler = self if inner is self.inner else Guarded(inner, self._terms, self._truth)
-        return self._sampler
-
-    def reset(self) -> None:
-        super().reset()
-        self._sampler = None
+    def _new_sampler(self) -> "Guarded | None":
+        inner = self.inner.stochastic()
+        return None if inner is self.inner else Guarded(inner, self._terms, self._truth)

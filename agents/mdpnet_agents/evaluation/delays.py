@@ -3,7 +3,7 @@
 It is worked out from a run's totals after each slot, so a run that is not asked for it does none of this.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,7 +147,7 @@ def _summary(counts: Ints, clock: float | None) -> Delays:
         )
 
     mean = float(told @ np.arange(len(told))) / packets / (clock or 1) if packets and not counts[-1] else None
-    return Delays(packets, mean, *map(percentile, (50, 99, 95)), bare.counts, clock)
+    return replace(bare, mean=mean, median=percentile(50), p95=percentile(95), p99=percentile(99))
 
 
 def by_queue(model: NetworkDynamics, counts: Ints) -> dict[str, Delays]:

@@ -187,7 +187,7 @@ class Evaluation:
             notes = (*self.reference.notes, *advice, *fallback_notes(name, rows[name]))
             scored.append(summarise(name, metrics, self.slots, means, notes, self.reference.feasible))
             if waits := [one for groups in row for group in groups for one in group.waits]:
-                scored[-1].delays.update(by_queue(self.problem.dynamics, sum(waits).toarray()))  # type: ignore[arg-type]
+                scored[-1].delays.update(by_queue(self.problem.dynamics, sum(waits[1:], waits[0]).toarray()))  # type: ignore[arg-type]
         return scored
 
     def default_rows(self) -> tuple[dict[str, list[Contender]], list[str]]:

@@ -37,7 +37,6 @@ class TrainedAgent(BuiltInAgent):
         self._beliefs = new_beliefs(truth, range(count, 2 * count) if design.metadata.features == "beliefs" else [])
         self._seed = checks.whole("seed", seed, 0, 2**63 - 1)
         self._sampling = self.metadata.learner.priced  # A constrained optimum mixes actions.
-        self._sampler: TrainedAgent | None = None
 
     def new_state(self) -> NeuralState:
         metadata, entries = self.metadata, len(self._wiring.heads)
@@ -57,20 +56,12 @@ class TrainedAgent(BuiltInAgent):
             memory=np.array([0, self._seed], dtype=np.int64),
         )
 
-    def stochastic(self) -> "TrainedAgent":
-        """Return the agent that samples its actions. A Q-network has no distribution, and stays greedy."""
+    def _new_sampler(self) -> "TrainedAgent | None":
         if greedy := self.metadata.learner.value_based:
             warnings.warn(f"{self.metadata.algorithm} has no distribution to sample, so it stays greedy.", stacklevel=1)
-        if self._sampling or greedy:
-            return self
-        if self._sampler is None:
-            self._sampler = copy.copy(self)
-            self._sampler._sampling, self._sampler._memory = True, None
-        return self._sampler
-
-    def reset(self) -> None:
-        super().reset()
-        self._sampler = None
+        sampler = copy.copy(self)
+        sampler._sampling, sampler._memory = True, None
+        return None if self._sampling or greedy else sampler
 
 
 def agent_of(saved: SavedPolicy, setting: Setting, seed: int = 0, budget: float | None = None) -> BuiltInAgent:

@@ -134,17 +134,11 @@ class LinkAgent(NetworkAgent):
         self._start = blank_state(self.dynamics, saved.design, budget, saved.weights.get("prices"))
         self._start.key[0] = checks.whole("seed", seed, 0, 2**63 - 1)
         load(self._start, saved.design, saved.weights)
-        self._sampler: LinkAgent | None = None
 
     def new_state(self) -> LinkState:
         return fresh(self._start)
 
-    def stochastic(self) -> "LinkAgent":
-        if self._sampler is None and not self._start.sampling:
-            self._sampler = copy.copy(self)
-            self._sampler._start, self._sampler._memory = self._start._replace(sampling=True), None
-        return self._sampler or self
-
-    def reset(self) -> None:
-        super().reset()
-        self._sampler = None
+    def _new_sampler(self) -> "LinkAgent | None":
+        sampler = copy.copy(self)
+        sampler._start, sampler._memory = self._start._replace(sampling=True), None
+        return None if self._start.sampling else sampler

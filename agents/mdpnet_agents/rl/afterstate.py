@@ -56,7 +56,7 @@ class AfterstatePPO(TorchTrainer):
         # Both critics learn plain λ-returns. Each learning from the other would diverge.
         for slot in reversed(range(len(rewards))):
             returns[slot] = rewards[slot] + gamma * torch.lerp(values[slot + 1], returns[slot + 1], trace)
-        for slot in reversed(range(len(rewards) - 1)):
+        for slot in reversed(range(len(rewards) - 1 if self.settings["advantage_lambda"] else 0)):
             advantages[slot] += gamma * self.settings["advantage_lambda"] * advantages[slot + 1]
         return advantages, (returns - rollout.known)[:-1], returns[1:]
 

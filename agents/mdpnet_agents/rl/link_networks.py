@@ -1,6 +1,7 @@
 """The torch networks of `link-ppo`. The actor follows `policies.link_rule`."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,17 +26,22 @@ class LinkNetworks(nn.Module):
         owners: Each link's queue, for the actor's context, and for critics that see the whole network at once in place
             of that sum. A packet's cost to come depends on queues many hops away. The gains are then each link's alone,
             since shared ones would soon leave nothing explored.
+
+    Attributes:
+        looks_ahead: Whether the second critic is used. If not, the potential alone rates what an action leaves.
     """
+
+    looks_ahead = True
 
     def __init__(self, links: int, width: int, depth: int, embedding: int, gain: float, owners: Ints | None) -> None:
         super().__init__()
         body, self._whole = [FEATURES + embedding, *[width] * depth], None
         self.actor = perceptron([*body, 2], 0.01)
-        self.context: list[nn.Sequential] = []
+        self.context: Any = []  # One network, or none.
         if owners is not None:
             places = shown_whole(owners) @ [FEATURES + TERMS, 1]
             shown = places, places[: 2 * len(set(owners))]
-            self.context = nn.ModuleList([perceptron([len(places), 2 * width, links], 0.01)])  # type: ignore[assignment]
+            self.context = nn.ModuleList([perceptron([len(places), 2 * width, links], 0.01)])
             self._whole = [torch.as_tensor(one) for one in shown]
             bodies = [[len(one), *[4 * width] * (depth + 1)] for one in shown]
         else:
@@ -85,7 +91,7 @@ class LinkNetworks(nn.Module):
         return self._rate(self.before, rows)
 
     def value_after(self, rows: Tensor, states: Tensor) -> Tensor:
-        return self._rate(self.afterwards, rows)
+        return self._rate(self.afterwards, rows) if self.looks_ahead else torch.zeros(rows.shape[:-2])
 
     def judge(self, inputs: Tensor, rows: Tensor, masks: Tensor, choices: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's log-chance of its choice, and the mean entropy of the action."""

@@ -108,8 +108,8 @@ class Runs:
         self._observations = np.zeros((count, layout.size))
         actions = np.zeros((count, len(layout.action_sizes)), dtype=np.int64)
         latents = np.array([model.new_latent() for model in models])
-        self.mean_rewards = np.zeros(count)
-        self.carried = {"seen": self._observations, "actions": actions, "latents": latents, "means": self.mean_rewards}
+        self.mean_costs = np.zeros(count)
+        self.carried = {"seen": self._observations, "actions": actions, "latents": latents, "means": self.mean_costs}
         shapes = (
             first.rows,
             first.masks,
@@ -127,7 +127,16 @@ class Runs:
                 state.steering.constraints["response"][-1] = np.inf
             own = self._observations[run], actions[run], latents[run], model.new_outcome(), key
             self._calls.append(_play.bind(state, *own, self._record, run))
-            kept = [*state.steering[1:], state.queues, state.outlooks, state.rows, *state[-4:]]
+            kept = [
+                *state.steering[1:],
+                state.queues,
+                state.outlooks,
+                state.rows,
+                state.masks,
+                state.choices,
+                state.log_chances,
+                state.key,
+            ]
             self.carried |= {f"{run}/{at}": array.view(np.uint8) for at, array in enumerate(kept)}
 
     def play(self) -> Record:

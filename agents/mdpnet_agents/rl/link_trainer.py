@@ -18,7 +18,7 @@ from mdpnet_agents.policies.saved import Design
 from mdpnet_agents.rl.afterstate import AfterstatePPO, Rollout
 from mdpnet_agents.rl.link_networks import LinkNetworks
 from mdpnet_agents.rl.link_runs import Record, Runs
-from mdpnet_agents.rl.potential import Potential
+from mdpnet_agents.rl.potential import FEW_QUEUES, Potential
 from mdpnet_agents.rl.run_plan import rollout_steps
 from mdpnet_agents.rl.trainer import linear_layers, stream_seed
 from mdpnet_env import random_network
@@ -65,9 +65,11 @@ class LinkTrainer(AfterstatePPO):
             states = [link_agent.fresh(firsts[one]._replace(sampling=True, **weights)) for one in models]
             self._groups.append(runs := Runs(models, states, self.settings["n_steps"], seed + at * count))
             self.carried |= {f"{at}/{name}": array for name, array in runs.carried.items()}
-        self._potential = Potential(model.layout.stability_count if model.holding else 1, self.settings["horizon"])
-        self._threads = ThreadpoolController().select(user_api="blas")
-        self.carried |= {"sums": self._potential.sums, "spread": np.zeros(())}
+        if model.holding:
+            self._potential = Potential(model.layout.stability_count, self.settings["horizon"], self.settings["recall"])
+            self._threads = ThreadpoolController().select(user_api="blas")
+            self.carried |= {"sums": self._potential.sums, "spread": np.zeros(())}
+            self.module.looks_ahead = bool(model.delay_count) or model.layout.stability_count > FEW_QUEUES
 
     def _actor(self) -> dict[str, Tensor]:
         return linear_layers(actor=[self.module.actor], context=self.module.context) | self.module.link_weights()
@@ -84,13 +86,13 @@ class LinkTrainer(AfterstatePPO):
         """The rewards, and what each slot's arrivals are known to take off them. `done` counts earlier rollouts."""
         costs = record.costs @ [1 / runs.unit, 1.0]
         if not runs.model.holding:
-            runs.mean_rewards += (costs.mean(axis=0) - runs.mean_rewards) / min(done + 1, 50)
-            return runs.mean_rewards - costs, np.zeros(record.backlogs.shape[:2])
+            runs.mean_costs += (costs.mean(axis=0) - runs.mean_costs) / min(done + 1, 50)
+            return runs.mean_costs - costs, np.zeros(record.backlogs.shape[:2])
         stable, potential, spread = slice(runs.model.delay_count, None), self._potential, self.carried["spread"]
         unpaid = runs.states[0].queues["cost"][stable] - runs.model.queues["holding_cost"][stable] / runs.unit
         costs += record.backlogs[1:] @ unpaid
         with self._threads.limit(limits=1):  # Results depend on their number.
-            potential.learn(record.backlogs, costs, keep=1 - 1 / (5 + self.settings["recall"] * done))
+            potential.learn(record.backlogs, costs, done)
             owed, arrived = potential(record.backlogs), potential(record.waiting)
         costs += potential.gamma * owed[1:] - owed[:-1]
         spread += (costs.std() + 1e-6 - spread) / min(done + 1, 20)

@@ -4,6 +4,7 @@ import bisect
 import functools
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -67,12 +68,12 @@ class NetworkProblem(Problem):
         # The columns of (A, S) whose outcomes the exact map lists, when the queues are independent.
         self.listed_columns = [*range(delayed), *range(count, count + (delayed if self._laddered else count))]
 
-    def exact_map(self) -> NetworkMap:
+    def exact_map(self) -> Any:
         self._check(None)
         probabilities, table = self._outcomes
         return self._map(probabilities.copy(), table, self._laddered)
 
-    def sampled_map(self, samples: int) -> NetworkMap:
+    def sampled_map(self, samples: int) -> Any:
         self._check(samples)
         return self._map(np.zeros(samples), np.zeros((samples, self.dynamics.layout.event_size)), False)
 
