@@ -4,7 +4,8 @@ Usage: python scripts/holding_suite.py STEP [TASK ...]
 
   solve   the optimal policies of the track `solved`
   tune    the rules of tuned-backpressure
-  freeze  the references' costs on the reserved seeds. Run it after either of the first two.
+  choose  the best known policy of each other task, on unreserved seeds, from tuned rules and link-ppo's policies
+  freeze  the references' costs on the reserved seeds. A change to those needs a new version of the suite.
   check   each reference's cost in the suite, against its cost on long runs of unreserved seeds
   cheat   an agent that knows when the runs end, and one that starves a queue
 """
@@ -12,6 +13,7 @@ Usage: python scripts/holding_suite.py STEP [TASK ...]
 import dataclasses
 import json
 import os
+import shutil
 import sys
 import tempfile
 import time
@@ -22,6 +24,7 @@ from mdpnet_agents import make_agent
 from mdpnet_agents.controllers import tuned
 from mdpnet_agents.evaluation.compiled_run import Rollout
 from mdpnet_agents.evaluation.totals import PENALTY
+from mdpnet_agents.policies import reference, shipped
 from mdpnet_agents.registry.contender import Contender
 from mdpnet_agents.solvers.holding import solution
 from mdpnet_agents.suite import get_task
@@ -62,6 +65,24 @@ def tune(name):
     solution._presets.cache_clear()
     (agent := make_agent("tuned-backpressure", name)).save(path)
     return f"exponent {agent.rule.exponent:.2f}"
+
+
+def choose(name):
+    if (task := get_task(name)).track == "solved":
+        return "has its optimal policy"
+    rules = ["tuned-backpressure", "tuned-backpressure:effort=1.5,seed=1"][: 1 + (task.track == "lines")]
+    trained = {f"link-ppo:training_seed={seed}": seed for seed in shipped.training_seeds(name, "link-ppo")}
+    agents = {one: make_agent(one, name) for one in (*rules, *trained)}
+    evaluation = evaluation_of(task, True, seeds=range(task.seeds // 3))
+    costs = {one: np.mean(runs_of(Contender(agents[one]), evaluation, None, None)["penalty"]) for one in agents}
+    shutil.rmtree(reference.HOME / name, ignore_errors=True)
+    (reference.HOME / f"{name}.json").unlink(missing_ok=True)
+    reference.HOME.mkdir(exist_ok=True)
+    if (best := min(costs, key=costs.get)) in trained:
+        shutil.copytree(shipped.folder_of(name, "link-ppo", trained[best]), reference.HOME / name)
+    else:
+        agents[best].save(reference.HOME / f"{name}.json")
+    return f"{best}, of " + ", ".join(f"{one} {cost:.3f}" for one, cost in costs.items())
 
 
 def freeze(name):
@@ -113,7 +134,7 @@ def cheat(name):
 
 
 if __name__ == "__main__":
-    steps = {step.__name__: step for step in (solve, tune, freeze, check, cheat)}
+    steps = {step.__name__: step for step in (solve, tune, choose, freeze, check, cheat)}
     if len(sys.argv) < 2 or sys.argv[1] not in steps or set(sys.argv[2:]) - set(TASKS):
         sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as os.environ["MDPNET_CACHE_DIR"]:

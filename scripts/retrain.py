@@ -1,4 +1,4 @@
-"""Remake the shipped drift-plus-penalty policies, and print the results that docs/learners.md reports.
+"""Remake the shipped drift-plus-penalty policies, and print the results that docs/training.md reports.
 
     python scripts/retrain.py [FOLDER]
 

@@ -5,9 +5,10 @@ Usage: python scripts/suite_leaderboard.py STEP [...]
   tune [AGENT ...]           sets each agent's trade-off on unreserved seeds
   score [FOLDER [AGENT ...]] scores the finished agents, resuming in FOLDER (runs/leaderboard)
   learn [FOLDER]             trains and scores the learners at each budget, which takes hours
-  publish [FOLDER]           writes the page. A table's row stays as it is if FOLDER lacks its agent
+  publish [FOLDER]           writes the page and its CSV files. A row stays as it is if FOLDER lacks its agent
 """
 
+import csv
 import dataclasses
 import json
 import re
@@ -145,15 +146,28 @@ def rows_in(folder, suite):
     return rows
 
 
-def table(old, cells, words):
-    """The cells as Markdown, with any row or column of the old table that they lack."""
-    lines = [[cell.strip() for cell in line.strip("|").split("|")] for line in old.strip().splitlines()]
+def merged(old, cells):
+    """The cells, with any row or column of the old ones that they lack."""
     rows = {}
-    for head, *body in (cells, lines[:1] + lines[2:] or cells):
+    for head, *body in (cells, old or cells):
         for row in body:
             rows[row[0]] = dict(zip(head, row, strict=True)) | rows.get(row[0], {})
-    head = list(dict.fromkeys([*cells[0], *(lines[0] if lines else [])]))
-    return markdown([head, *([row.get(name, "-") for name in head] for row in rows.values())], words=words)
+    head = list(dict.fromkeys([*cells[0], *(old[0] if old else [])]))
+    return [head, *([row.get(name, "-") for name in head] for row in rows.values())]
+
+
+def with_table(page, suite, mark, cells, words):
+    """The page with a table brought up to date. One that has no mark there is a CSV file."""
+    if old := re.search(rf"(?<=<!-- {suite} {mark} -->\n).*?(?=<!-- end -->)", page, flags=re.DOTALL):
+        lines = [[cell.strip() for cell in line.strip("|").split("|")] for line in old[0].strip().splitlines()]
+        table = markdown(merged(lines[:1] + lines[2:], cells), words=words)
+        return f"{page[: old.start()]}\n{table}\n\n{page[old.end() :]}"
+    if (path := PAGE.parent / "figures" / f"{suite}-{mark}.csv").exists():
+        old = list(csv.reader(path.read_text(encoding="utf-8").splitlines()))
+        rows = merged(old, [[cell.replace("`", "") for cell in row] for row in cells])
+        with path.open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows([cell * (cell != "-") for cell in row] for row in rows)
+    return page
 
 
 def tables_of(result):
@@ -182,14 +196,13 @@ def tables_of(result):
     for name in names:
         own = (", ".join(f"{one:.1f}" for one in agent.tasks[name].policy_scores) for agent in learners)
         seeds.append([f"`{name}`", *(text or "-" for text in own)])
-    found = {
+    return {
         "top": (cells(top, means(top), told=True), 2),
         "rest": (cells(rest, means(rest)), 1),
-        "tasks": (cells(result.agents, scores(result.agents, names[:11])), 1),
+        "tasks": (cells(result.agents, scores(result.agents, names)), 1),
         "seeds": (seeds, 1),
         "bounds": (report.bound_cells(result), 3 if result.tasks[0].holding else 4),
     }
-    return found | ({"unseen": (cells(result.agents, scores(result.agents, names[11:])), 1)} if names[11:] else {})
 
 
 def headline(result):
@@ -212,14 +225,13 @@ def publish(folder=FOLDER):
             if (found := round(leader.tasks[task.name].score, 1)) > best[task.name]["score"]:
                 store("best", {task.name: {"score": found, "agent": leader.name}})
         for mark, (cells, words) in tables_of(result).items():
-            old = re.search(rf"(?<=<!-- {suite} {mark} -->\n).*?(?=<!-- end -->)", page, flags=re.DOTALL)
-            page = f"{page[: old.start()]}\n{table(old[0], cells, words)}\n\n{page[old.end() :]}"
+            page = with_table(page, suite, mark, cells, words)
         learning = SuiteResult([row for row in rows if row.steps or row.name in lines], tasks)
         figures = {"": report.draw(SuiteResult(headline(result), tasks))}
         if len({row.steps for row in rows if row.steps}) > 1:
             figures["-curves"] = curves.draw(learning, tasks=False)
         for kind, figure in figures.items():
-            PAGE.with_name(f"leaderboard-{suite}{kind}.png").write_bytes(plotting.encode(figure, "png"))
+            (PAGE.parent / f"pictures/leaderboard-{suite}{kind}.png").write_bytes(plotting.encode(figure, "png"))
     PAGE.write_text(page, encoding="utf-8")
 
 

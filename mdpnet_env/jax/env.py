@@ -95,9 +95,7 @@ class Environment:
             found.append(params_of(model, own.max_steps_in_episode, own.V, own.virtual_weight))
             shapes = [jax.tree.map(jnp.shape, vars(one)) for one in (own, found[-1])]
             if shapes[0] != shapes[1] or not self._wiring.fits(Wiring(model)):
-                raise InputError(
-                    "networks: each must have this one's routes, conflicts and sizes of chains, and fail only if this can."
-                )
+                raise InputError("networks: each needs this one's routes, conflicts, sure links and sizes of chains.")
         stacked: Params = jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
         return stacked
 

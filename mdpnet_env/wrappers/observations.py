@@ -144,7 +144,7 @@ class VectorShapedObservation(_VectorConverter):
 
 
 class QueueFeatures(_Converter):
-    """The observation as a Dict of rows, as set and graph networks take them. docs/wrappers.md lists the columns.
+    """The observation as a Dict of rows, as set and graph networks take them. docs/environment.md lists the columns.
 
     `queues` and `links` have a float32 row for each. `link_queue`, `link_server` and `link_next` are their indices.
 

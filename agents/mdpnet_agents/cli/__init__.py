@@ -12,8 +12,21 @@ from typer.core import TyperGroup
 import mdpnet_agents
 from mdpnet_agents.cli import compare, listing, lower_bound, options, paper, plots, suite, sweep, train, tune
 
+_GROUPS = {
+    "Everyday commands": ("compare", "suite", "train", "list", "watch"),
+    "The least cost of any policy": ("optimum", "lower-bound"),
+    "Studies and plots": ("sweep", "report", "frontier", "tune", "leaderboard"),
+    "Neely and Supittayapornpong's paper": ("reproduce", "bounds"),
+}
+
 
 class _Commands(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for title, names in _GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl([(name.ljust(width), self.commands[name].get_short_help_str(200)) for name in names])
+
     def invoke(self, ctx: Any) -> Any:
         try:
             return super().invoke(ctx)
@@ -28,7 +41,10 @@ app = typer.Typer(
     cls=_Commands,
     help="A benchmark for reinforcement learning on queueing networks.",
     epilog=options.examples(
-        "suite", "compare", "compare ssp ssp-exact:V=1000 --network my-network.toml", "optimum --network fading", "list"
+        "compare ssp ppo",
+        "compare --network my-network.toml",
+        "suite index",
+        "train link-ppo --network diamond --out runs/mine",
     ),
     no_args_is_help=True,
     add_completion=False,

@@ -57,7 +57,7 @@ def compare(
     as_json: options.AsJson = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
 ) -> None:
-    """Score agents against the optimum or a lower bound, on paired seeds."""
+    """Rank agents on one network, against the optimum or a lower bound."""
     with options.loading():
         from mdpnet_agents.evaluation import protocol
         from mdpnet_agents.evaluation.caller import agent_seed

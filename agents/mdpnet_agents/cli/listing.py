@@ -19,7 +19,7 @@ def list_all(
         str | None, typer.Option("--network", metavar="NAME|FILE", help="Show this network's sizes, load and traces.")
     ] = None,
 ) -> None:
-    """The presets and the agents with their options, or one network's sizes, utilisation and traces."""
+    """List the presets and the agents, or describe one network and its traces."""
     if network is None:
         _list_built_ins()
     else:

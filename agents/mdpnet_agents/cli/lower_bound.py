@@ -27,7 +27,11 @@ def _print(as_json: bool, data: dict[str, Any], lines: list[str], prices: Any, n
 
 @app.command(epilog=options.examples("optimum", "optimum --network my-network.toml --json"))
 def optimum(network: options.Network = "paper", as_json: options.AsJson = False) -> None:
-    """The least mean cost of any policy that meets the limits, with its prices and slack."""
+    """The exact least cost, for small networks.
+
+    It is that of any policy that meets the limits, and comes with its prices and slack. For a large network or a budget
+    on ΣQ, use lower-bound. For the guarantees of the paper's controller, use bounds.
+    """
     with options.loading():
         from mdpnet_agents.evaluation.metrics import TRACE_NOTE
         from mdpnet_agents.solvers.duals import InfeasibleError, optimum
@@ -71,7 +75,11 @@ def lower_bound(
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """A certified lower bound on the drop rate of any policy that meets the limits, with its prices."""
+    """A proved floor under the cost, at any size or within a budget.
+
+    No policy that meets the limits costs less. It equals what optimum gives wherever that is exact and there is no
+    budget. For the guarantees of the paper's controller, use bounds.
+    """
     with options.loading():
         from mdpnet_agents.solvers.bounds import best
         from mdpnet_agents.solvers.duals import InfeasibleError

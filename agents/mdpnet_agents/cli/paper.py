@@ -27,7 +27,10 @@ def bounds(
     slots: options.Slots = "1e6",
     as_json: options.AsJson = False,
 ) -> None:
-    """The paper's guarantees, each beside a run of ssp-exact."""
+    """Upper bounds that the paper proves for its own controller.
+
+    Each stands beside a run of ssp-exact. For what no policy can beat, use optimum or lower-bound.
+    """
     from mdpnet_agents.evaluation.metrics import TRACE_NOTE
     from mdpnet_agents.evaluation.result import jsonable
     from mdpnet_agents.reports.paper import guarantees

@@ -14,8 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mdpnet_agents.controllers import pressure
-from mdpnet_agents.controllers.base import BuiltInAgent, NetworkAgent, Setting, act
-from mdpnet_agents.controllers.optimal_holding import OptimalHolding
+from mdpnet_agents.controllers.base import NetworkAgent, Setting, act
 from mdpnet_agents.controllers.pressure import BIAS, OWN, PressureState
 from mdpnet_agents.solvers.holding.solution import shipped_file
 from mdpnet_agents.utils import cache
@@ -24,7 +23,7 @@ from mdpnet_agents.utils.progress import Progress, core_count, preparing
 from mdpnet_env.compile.jit import long_kernel
 from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import Outcome
-from mdpnet_env.errors import InputError, TooLargeError, UnsupportedError
+from mdpnet_env.errors import InputError, TooLargeError
 from mdpnet_env.network.capacity import utilisation_of
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils import checks, config_files, fields
@@ -189,13 +188,3 @@ class TunedBackpressure(NetworkAgent):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rule as JSON, which the option `file` reads."""
         write_atomically(Path(path), self.rule.model_dump_json(indent=1).encode() + b"\n")
-
-
-def reference(setting: Setting) -> BuiltInAgent:
-    """The holding suite's reference: the optimal policy where that fits, and otherwise tuned-backpressure."""
-    if not setting.problem.dynamics.holding:
-        raise UnsupportedError("reference needs holding costs on stability queues. For drops, use index.")
-    try:
-        return OptimalHolding(setting)
-    except (TooLargeError, UnsupportedError):
-        return TunedBackpressure(setting)

@@ -207,7 +207,7 @@ class Learner:
         self.support.require(name, dynamics, f"Use {', '.join(able)}." if able else _STOCK)
 
 
-_STOCK = "No built-in learner does. Train a library's on a Shaped id, as docs/stable-baselines3.md shows."
+_STOCK = "No built-in learner does. Train a library's on a Shaped id, as docs/libraries.md shows."
 _REWARDED = ANY_SOURCES.handling(*COSTS)  # These learn from the environment's own reward.
 PORTABLE = _REWARDED  # What a policy of link-ppo for any network plays: those of the paper's kind.
 _FRAMED = _REWARDED.without("hidden", "no_renewals", "holding_cost", "success")

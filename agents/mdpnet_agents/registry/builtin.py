@@ -13,6 +13,7 @@ from mdpnet_agents.controllers.index import Index
 from mdpnet_agents.controllers.optimal_holding import dynamic_programming
 from mdpnet_agents.policies import shipped
 from mdpnet_agents.policies.learners import LEARNERS, Registration
+from mdpnet_agents.policies.reference import reference
 from mdpnet_agents.registry.contender import env_arguments, from_factory
 from mdpnet_agents.registry.names import parse_options, unguarded
 from mdpnet_agents.solvers.frames import problem_of
@@ -84,7 +85,7 @@ UNTRAINED: dict[str, AgentEntry] = {
     "proportional-fair": AgentEntry(opportunistic.ProportionalFair, STEERED, "stability_backlog"),
     "backpressure": AgentEntry(pressure.Backpressure, ANY_KEYS, suits=(*_QUEUEING, "energy")),
     "tuned-backpressure": AgentEntry(tuned.TunedBackpressure, ANY_KEYS, by_default=False),
-    "reference": AgentEntry(tuned.reference, ANY_KEYS, by_default=False),
+    "reference": AgentEntry(reference, ANY_KEYS, by_default=False),
     "max-weight": AgentEntry(heuristics.MaxWeight, ANY_KEYS),
     "c-mu": AgentEntry(pressure.CMu, ANY_KEYS, suits=_QUEUEING),
     "edf": AgentEntry(deadlines.EarliestDeadline, ANY_KEYS, suits=("deadline",)),

@@ -96,7 +96,7 @@ def plan(
     V, given, dynamics = checks.real("V", V), {**learner.preset, **(overrides or {})}, dynamics_of(network)
     if not isinstance(dynamics, NetworkDynamics):
         raise InputError(
-            "train takes networks only. For a general MDP, train on its environment as in docs/stable-baselines3.md."
+            "train takes networks only. For a general MDP, train on its environment as in docs/libraries.md."
         )
     learner.check_network(algorithm, dynamics)
     if learner.linked:  # Nothing here may come from the rates.

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mdpnet_agents.controllers.tuned import TunedBackpressure
 from mdpnet_agents.evaluation.protocol import MAX_SEEDS, MAX_SLOTS
 from mdpnet_agents.evaluation.runner import CURVE_POINTS
+from mdpnet_agents.policies.reference import method_of
 from mdpnet_agents.registry.resolve import one_policy
 from mdpnet_agents.solvers.bounds.best import lower_bound
 from mdpnet_agents.solvers.duals.capacity import overload
@@ -88,8 +88,7 @@ def holding_task(
         costs = runs_of(policy, evaluation, None, report)["penalty"]
     if min(costs) <= 0:
         raise InputError(f"The reference holds no packet in some runs, so every score would be 0. {_INSTEAD}")
-    method = "tuned-backpressure" if isinstance(policy.agent, TunedBackpressure) else "dynamic-programming"
-    return dataclasses.replace(task, method=method, reference_costs=tuple(costs))
+    return dataclasses.replace(task, method=method_of(policy.agent), reference_costs=tuple(costs))
 
 
 def _checked_budget(network: Network, budget: float | None) -> float | None:

@@ -30,7 +30,7 @@ def default_set() -> TaskSet:
 
 
 def holding_set() -> TaskSet:
-    title = f"the mdpnet holding suite, version {HOLDING_VERSION}, with provisional references on wireless and lines"
+    title = f"the mdpnet holding suite, version {HOLDING_VERSION}"
     return TaskSet("holding", HOLDING_VERSION, title, _frozen(HOLDING_FILE), frozen=True)
 
 

@@ -145,11 +145,11 @@ def solve(model: NetworkDynamics, progress: Progress, seconds: float = FULL) -> 
 
 @functools.cache
 def _presets(folder: Path) -> dict[str, Path]:
-    return {fingerprint(Network.load(path.stem)): path for path in folder.glob("*.json")}
+    return {fingerprint(Network.load(path.stem)): path for path in folder.glob("[a-z]*")}
 
 
 def shipped_file(folder: Path, model: NetworkDynamics) -> Path | None:
-    """The file in this folder that is named after the preset that the network equals, if any."""
+    """The file or folder in this one that is named after the preset that the network equals, if any."""
     return _presets(folder).get(fingerprint(model.source))
 
 

@@ -1,20 +1,13 @@
-# Writing a learner
+"""Three short learners in NumPy. They show the interfaces, and are not tuned.
 
-These short learners need only NumPy. They show the interfaces, and are not tuned. For one that scores well, start from
-[examples/constrained_ppo.py](../examples/constrained_ppo.py). Each block continues from the one before, and [Notation](notation.md) defines the symbols.
+The first is a linear softmax actor with a linear critic. A low `virtual_weight` keeps it from settling on dropping
+every packet. The step after an episode's end only resets that sub-environment, so it is not learned from.
+"""
 
-## A hand-written loop on `gym.make_vec`
-
-A linear softmax actor with a linear critic, one update a step. A low `virtual_weight` keeps it from settling on dropping
-every packet. In the default next-step mode, the step after an
-episode's end only resets that sub-environment. It is no slot, so it must not be learned from.
-
-```python
 import gymnasium as gym
 import numpy as np
 
-from mdpnet_agents import Contender, compare, evaluate
-from mdpnet_env import Network
+from mdpnet_agents import Contender, compare
 from mdpnet_env.wrappers import BoundedFeatures, VectorBoundedFeatures, VectorScaledReward
 
 rng = np.random.default_rng(0)
@@ -54,15 +47,10 @@ for _ in range(20_000):
     seen, ended = after, truncated
 
 print(compare({"mine": Contender(learner, settings, [BoundedFeatures]), "ssp": "ssp"}, slots=100_000))
-```
 
-## A Lagrangian learner on `info["costs"]`
-
-With `reward="penalty"` the reward is minus the drops, and each entry of `info["costs"]` must average at most 0. Keep
-a price for each, and raise it while its cost is positive. The stability queues' costs are among them; leave those
-out and the learner starves the queues. Here the policy sees only the event and z, since the prices do the work of Θ.
-
-```python
+# A Lagrangian learner keeps a price for each entry of info["costs"], and raises it while that cost is positive. The
+# prices do the work of Θ, so the policy sees only the event and z. It then at best holds each cost's mean at 0, where a
+# queue wanders without bound: expect the verdict `growing` without a margin. `mdpnet optimum` prints the exact prices.
 envs = gym.make_vec("mdpnet/Paper-v0", 64, reward="penalty", max_episode_steps=-1)
 
 
@@ -82,20 +70,11 @@ for _ in range(40_000):
     lagrangian.learn(seen, masks, actions, rewards - infos["costs"] @ prices, situation(observations), True)
     prices = np.maximum(prices + 0.001 * infos["costs"].mean(axis=0), 0)
 
-print(dict(zip(envs.cost_names, prices.round(3).tolist())))
-```
+print(dict(zip(envs.cost_names, prices.round(3).tolist(), strict=True)))
 
-`mdpnet optimum` prints the exact prices. A policy that ignores Q at best holds each cost's mean at 0, where a queue
-wanders without bound, so expect the verdict `growing` unless the learner keeps a margin. For a library that wants one
-scalar cost, use `ScalarCost` and `SixValueStep`.
 
-## An online learner
-
-An agent with an `observe` method hears of every slot, so it can learn while it is scored, as `ssp` does. Pass its
-class: a factory makes a fresh agent for each seed. This one serves the longest queue, and learns from the costs how
-often it may admit into a delay queue that is not empty.
-
-```python
+# An online learner hears of every slot while it is scored. Its class is a factory, so each seed has a fresh one. This
+# one serves the longest queue, and learns how often it may admit into a delay queue that is not empty.
 class Admitter:
     def __init__(self, env, seed):
         self.split, self.rng, self.chance = env.unwrapped.split, np.random.default_rng([1, seed]), 1.0
@@ -112,24 +91,3 @@ class Admitter:
 
 
 print(compare({"online": Contender(Admitter, {"actions": "multi"}), "ssp": "ssp"}, slots=100_000))
-```
-
-## Testing at other loads
-
-`scaled` multiplies the mean arrivals and keeps the spaces, so a policy runs unchanged; a trained one warns that the
-network is not its own. `model` gives a model-based agent the same handicap.
-
-```python
-for load in (0.9, 1.0, 1.1):
-    network = Network.load("paper").scaled(load)
-    for agent in ("maskable-ppo", "ssp", "ssp-exact:model=paper"):
-        result = evaluate(agent, network, slots=1_000_000)
-        print(f"{load} {agent:22} {result.verdict:9} {result.adjusted_penalty:.4f} {result.stability_backlog:.0f}")
-```
-
-To train across loads, give each sub-environment its own network:
-
-```python
-networks = [Network.load("paper").scaled(load) for load in np.linspace(0.9, 1.1, 16)]
-envs = gym.make_vec("mdpnet/Paper-v0", len(networks), network=networks, start="random")
-```
