@@ -89,10 +89,11 @@ def test_the_optimum_under_holding_costs_counts_energy():
     assert values == pytest.approx([0.5, 0.5 + 4 * 0.25], abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["deadlines", "battery"])
-def test_the_papers_controller_keeps_the_limits_and_nears_the_optimum(name):
-    best = optimum(name)
-    rows = [evaluate("ssp-exact", name, V=V, slots=150_000, seeds=[1, 2]) for V in (1, 10, 300)]
+@pytest.mark.parametrize(("name", "largest", "slots"), [("deadlines", 300, 150_000), ("battery", 5000, 1_000_000)])
+def test_the_papers_controller_keeps_the_limits_and_nears_the_optimum(name, largest, slots):
+    """Θ must climb to V times the duals, so a larger V needs a longer run."""
+    best, runs = optimum(name), {1: 50_000, 10: 50_000, largest: slots}
+    rows = [evaluate("ssp-exact", name, V=V, slots=length, seeds=[1, 2]) for V, length in runs.items()]
     assert max(best.duals[1:] if name == "deadlines" else best.duals[1:2]) > 0.01  # Such a limit binds.
     assert all(use(row).max() < 1.01 for row in rows[:2]) and use(rows[2]).max() < 1.02
     gaps = [row.gap for row in rows]

@@ -128,7 +128,9 @@ def test_backpressure_is_the_baseline_only_beyond_the_papers_kind():
     table = compare(None, "diamond", slots=100, seeds=2)
     assert (table.baseline, table.penalty_name) == ("backpressure", "cost")
     assert all(row.adjusted_penalty == row.penalty for row in table)
-    with pytest.raises(UnsupportedError, match=r"ssp does not support links.*Use backpressure, max-weight, c-mu"):
+    with pytest.raises(
+        UnsupportedError, match=r"ssp does not support holding_cost.*Use backpressure, max-weight, c-mu"
+    ):
         make_agent("ssp", "mesh")
     with pytest.raises(UnsupportedError, match=r"index does not support holding_cost \(stability_queues\[0\]\)"):
         make_agent("index", "uneven")

@@ -17,7 +17,7 @@ from mdpnet_agents import make_agent
 from mdpnet_agents.ssp.solvers import policy_iteration
 from mdpnet_env import Network
 from mdpnet_env.wrappers import ScaledReward
-from support import HOLDING_IDS, IDS, SHAPED_IDS
+from support import HOLDING_IDS, IDS, RADIO_IDS, SHAPED_IDS
 from support.oracle import PAPER
 
 
@@ -31,7 +31,8 @@ def events(env, policy, seed, slots=200):
 
 
 def test_the_ids_are_these():
-    assert sorted(name for name in gym.registry if name.startswith("mdpnet/")) == sorted(IDS + SHAPED_IDS + HOLDING_IDS)
+    registered = sorted(name for name in gym.registry if name.startswith("mdpnet/"))
+    assert registered == sorted(IDS + SHAPED_IDS + HOLDING_IDS + RADIO_IDS)
 
 
 @pytest.mark.parametrize("arguments", [{}, {"actions": "multi"}, {"actions": "scores"}], ids=str)

@@ -28,8 +28,10 @@ from support.radio_oracle import radio_network
 
 SLOTS = 150
 KEY = jax.random.key(0)
+# XLA's older code generator takes half as long. The option is known to be there only in this version.
+OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 # These programs run for milliseconds, so optimising them would be nearly all of a test's time.
-quickly = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+quickly = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0, **OLDER})
 
 
 def stream(key, positions):
@@ -202,8 +204,9 @@ def test_mdpnet_works_without_jax_and_names_the_extra():
     assert "needs the jax extra" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
 
 
-def test_the_example_learns_and_its_steps_are_declared():
+def test_the_example_learns_and_its_steps_are_declared(monkeypatch):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "jax_ppo.py"))
+    monkeypatch.setattr(jax, "jit", functools.partial(jax.jit, compiler_options=OLDER))
     task = make_task("diamond", name="short", slots=2000, seeds=4)
     result = run_suite(
         {"mine": example["learner"](1), "rule": "backpressure"}, tasks=[task], steps=400_000, training_seeds=1

@@ -20,7 +20,7 @@ def test_the_rows_fit_their_space_and_a_batch_is_its_members(name):
         one, batch = env.step(action)[0], envs.step(np.array([action] * 2))[0]
         assert one in env.observation_space and batch in envs.observation_space
         assert all((one[key] == batch[key][1]).all() for key in one)
-    assert (one["queues"].shape[1], one["links"].shape[1]) == (13, 3)
+    assert (one["queues"].shape[1], one["links"].shape[1]) == (18, 5)
 
 
 def test_the_rows_and_indices_by_hand():
@@ -28,9 +28,14 @@ def test_the_rows_and_indices_by_hand():
     assert [rows[key].tolist() for key in ("link_queue", "link_server")] == [[0, 2, 1], [0, 0, 1]]
     assert rows["link_next"].tolist() == [[1], [3], [3]]
     assert rows["queues"][:, :3] == pytest.approx(np.array([[0.25, 0, 0], [0, 0.5, 3 / 23], [0, 20 / 23, 0.5]]))
-    assert rows["links"] == pytest.approx(np.array([[0.25, 0.25, 0], [0.25, 0.25, 1], [0.25, 0.25, 1]]))
+    assert rows["links"] == pytest.approx(np.array([[0.25, 0.25, leaves, 0, 0] for leaves in (0, 1, 1)]))
     delayed = QueueFeatures(NetworkEnv("delay")).observation([0] * 8 + [1, 3, 100, 0, 0, 0])["queues"][0]
-    assert delayed[4:] == pytest.approx([0, 0.5, 1, 1, 0, 1, 10 / 13, 1, 0.5])
+    assert delayed[4:] == pytest.approx([0, 0.5, 0, 1, 0, 0, 1, 0, 1, 10 / 13, 1, 0.5, 1, 1])
+    queue = {"arrivals": 0.5, "buffer": 3, "deadline": 3, "max_loss": 0.2, "energy": 2}
+    radio = QueueFeatures(NetworkEnv({"delay_queues": [queue], "max_power": 1}))
+    rows = radio.observation([0, 1, 0, 2, 100, 300, 1, 1, 0])
+    assert rows["queues"][0, [6, 8, 9, 16, 17]] == pytest.approx([0.5, 0, 0.5, 0.5, 0.2])
+    assert rows["links"][0, 3:] == pytest.approx([1, 0.75])
     blind, believing = (
         QueueFeatures(one).reset(seed=0)[0] for one in (NetworkEnv("hidden"), ChannelBelief(NetworkEnv("hidden")))
     )
@@ -48,14 +53,14 @@ def test_the_rows_follow_each_episodes_network(mode):
         QueueFeatures(task.make_env()),
         VectorQueueFeatures(task.make_vec(2, max_episode_steps=2, autoreset_mode=mode)),
     )
-    assert env.reset(seed=1)[0]["queues"][None, :4, 11] == limits([env.unwrapped.network])
+    assert env.reset(seed=1)[0]["queues"][None, :4, 14] == limits([env.unwrapped.network])
     envs.reset(seed=0)
     for _ in range(7):
         before = envs.unwrapped.networks
         rows, *_, infos = envs.step(0 * envs.action_space.sample())
-        assert rows["queues"][:, :4, 11] == limits(envs.unwrapped.networks)
+        assert rows["queues"][:, :4, 14] == limits(envs.unwrapped.networks)
         if "final_obs" in infos:
-            assert np.array([one["queues"][:4, 11] for one in infos["final_obs"]]) == limits(before)
+            assert np.array([one["queues"][:4, 14] for one in infos["final_obs"]]) == limits(before)
 
 
 def test_priced_rewards_add_up_to_the_priced_costs_of_the_run():

@@ -84,5 +84,5 @@ def test_watch(mdpnet):
 def test_the_delays_of_one_exponential_server_are_exponential():
     queues, servers = [{"name": "a", "arrivals": 0.4}], [{"links": [{"queue": "a", "rate": 1}]}]
     run = record("c-mu", {"time": "continuous", "stability_queues": queues, "servers": servers}, slots=40_000)
-    expected = np.array([1, np.log(2), np.log(100)]) / (1 - 0.4)
-    assert dataclasses.astuple(run.delays["a"])[1:] == pytest.approx(expected, rel=0.08)
+    expected = np.array([1, np.log(2), np.log(100), np.log(20)]) / (1 - 0.4)
+    assert dataclasses.astuple(run.delays["a"])[1:5] == pytest.approx(expected, rel=0.08)

@@ -87,10 +87,8 @@ def test_a_study_and_a_frontier_take_it_and_a_planners_copy_does_not(mdpnet):
     )
     mdpnet("sweep s.toml --out out --workers 1")
     assert "under keep_limits, which overrode" in Path("out/results.csv").read_text()
-    assert (
-        "keep_limits=true,threshold=2"
-        in mdpnet("frontier priority:keep_limits=true --slots 200 --seeds 2 --out f.png") + Path("f.csv").read_text()
-    )
+    printed = mdpnet("frontier priority:keep_limits=true --slots 200 --seeds 2 --budgets 0 --out f.png")
+    assert "keep_limits=true,threshold=2" in printed + Path("f.csv").read_text()
 
     def planner(env):
         return lambda observation: int(type(branch(env)) is not NetworkEnv) * 99

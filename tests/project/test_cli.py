@@ -33,6 +33,8 @@ def test_the_default_table(mdpnet):
         "backpressure",
         "c-mu",
         "dynamic-programming",
+        "edf",
+        "ldf",
         "learned-index",
         "link-ppo",
         "recurrent-ppo",

@@ -25,7 +25,7 @@ from mdpnet_agents.registry import builtin
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_agents.ssp import bounds, solvers
 from mdpnet_env import Network
-from support import FIXTURES, HOLDING_IDS, IDS, SHAPED_IDS
+from support import FIXTURES, HOLDING_IDS, IDS, RADIO_IDS, SHAPED_IDS
 
 FIXTURE = FIXTURES / "golden.json"
 MODULES = ["mdpnet_env", "mdpnet_env.wrappers", "mdpnet_agents"]
@@ -39,7 +39,7 @@ VARIANTS = {
 RUNS = [f"{name} {variant}" for name in IDS for variant in VARIANTS if not ("Frame" in name and variant == "frame")]
 RUNS += [f"{name} {variant}" for name in SHAPED_IDS for variant in ("default", "multi")]
 RUNS += [f"{SHAPED_IDS[0]} {variant}" for variant in ("frame", "scores")]
-RUNS += [f"{name} default" for name in HOLDING_IDS]
+RUNS += [f"{name} default" for name in HOLDING_IDS + RADIO_IDS]
 RUNS += [f"mdpnet/{name}-v0 {variant}" for name in ("Downlink", "NModel", "Mesh") for variant in ("multi", "scores")]
 QUEUE = {"arrivals": 0.2, "channel": 0.5}
 SEARCHED = ["tuned-backpressure", "reference"]  # They are pinned on what is shipped.

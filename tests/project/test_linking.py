@@ -82,5 +82,5 @@ def test_only_a_tuples_words_are_marked_as_constant():
 
 
 def test_unrolled_steps_of_different_shapes_have_different_symbols():
-    kernels = [batching._unrolled((0,) * 13, (size,), (0, False, False)) for size in (2, 3)]
+    kernels = [batching._unrolled((0,) * 14, (size,), (0, False, False)) for size in (2, 3)]
     assert len({kernel._function.__qualname__ for kernel in kernels}) == 2

@@ -10,3 +10,4 @@ SHAPED_IDS = [f"mdpnet/{name}Shaped-v0" for name in NAMES if name != "Frame"]
 HOLDING_NAMES = ("Uneven", "Lossy", "CrissCross", "NModel", "Diamond", "Downlink", "Mesh")
 HOLDING_NAMES += ("Reentrant6", "Reentrant12", "Reentrant21")
 HOLDING_IDS = [f"mdpnet/{name}{form}-v0" for name in HOLDING_NAMES for form in ("", "Shaped")]
+RADIO_IDS = [f"mdpnet/{name}{form}-v0" for name in ("Deadlines", "Battery") for form in ("", "Shaped")]
