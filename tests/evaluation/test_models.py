@@ -317,3 +317,19 @@ def test_the_statistics_of_a_dotted_name_are_its_own():
     envs.save("ppo_v1.2_vecnormalize.pkl")
     with pytest.warns(UserWarning, match=r"through ppo_v1\.2_vecnormalize"):
         record("ppo_v1.2", slots=1)
+
+
+@pytest.mark.parametrize(("kind", "name"), [(PPO, "DiamondShaped"), (A2C, "PaperShaped")])
+def test_a_stock_actor_plays_as_its_predict_does_without_calling_it(kind, name, monkeypatch):
+    env = gym.make(f"mdpnet/{name}-v0")
+    model, network = kind("MlpPolicy", env, seed=0), env.unwrapped.network
+    torch.nn.init.normal_(model.policy.action_net.weight)
+    plain = Contender(lambda seen: model.predict(seen, deterministic=True)[0], wrappers=[ShapedObservation])
+    expected = record(plain, network, slots=300).proposed_actions
+    with monkeypatch.context() as patch:
+        patch.setattr(type(model.policy), "predict", None)
+        assert (record(model, network, slots=300).proposed_actions == expected).all()
+    assert len(np.unique(expected, axis=0)) > 2
+    torch.nn.init.constant_(model.policy.action_net.bias, np.nan)
+    with pytest.raises(ValueError, match="logits"):
+        evaluate(model, network, slots=10, seeds=2)

@@ -59,7 +59,7 @@ def test_the_network_examples_load(tmp_path, monkeypatch):
 
 def test_the_tutorials_network_has_the_bound_that_it_states():
     (block,) = blocks("tutorial.md", "toml")
-    assert f"lower bound {optimum(tomllib.loads(block)).value:.3f}" in PAGES["tutorial.md"].read_text(encoding="utf-8")
+    assert f"lower bound {optimum(tomllib.loads(block)).value:.6f}" in PAGES["tutorial.md"].read_text(encoding="utf-8")
 
 
 def test_one_page_has_every_id_with_its_picture_and_best_known_cost():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from mdpnet_agents import Contender, make_agent, record, run_suite
+from mdpnet_agents.policies.reference import method_of
 from mdpnet_agents.suite import get_task, list_tasks, make_task
 from mdpnet_agents.suite.scoring import score_task
 from mdpnet_agents.tasks.runs import evaluation_of, runs_of
@@ -34,7 +35,8 @@ def test_the_frozen_costs_are_the_references(task):
     exact = task.track == "solved"
     assert runs["penalty"] == pytest.approx(task.reference_costs[:2], rel=1e-9 if exact else 0.3)
     assert len(task.reference_costs) == task.seeds and task.network == Network.load(task.name)
-    assert task.method == ("dynamic-programming" if exact else "tuned-backpressure")
+    assert task.method == method_of(make_agent("reference", task.network))
+    assert (task.method == "dynamic-programming") == exact
 
 
 def test_a_score_is_the_ratio_of_costs_after_the_first_fifth():

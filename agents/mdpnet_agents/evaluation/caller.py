@@ -4,13 +4,13 @@ import contextlib
 import functools
 import hashlib
 import inspect
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from mdpnet_agents.evaluation import logits
 from mdpnet_agents.registry.contender import from_factory, is_model, parameters_of
 from mdpnet_agents.registry.spaces import check_fit
 from mdpnet_agents.registry.vec_wrappers import ModelView
@@ -71,34 +71,6 @@ def _is_choice(action: Any) -> bool:
     return False
 
 
-def _is_module(agent: Any) -> bool:
-    return "torch" in sys.modules and isinstance(agent, sys.modules["torch"].nn.Module)
-
-
-def _from_logits(module: Any, space: Any, observations: Any, action_masks: Any) -> Any:
-    """Call a torch module on a batch, and take each head's best allowed action. Scores and integers are the action."""
-    torch = sys.modules["torch"]
-    like = next(module.parameters(), torch.zeros(0))
-
-    def tensor(array: Any) -> Any:
-        return torch.as_tensor(array, dtype=like.dtype if array.dtype.kind == "f" else None, device=like.device)
-
-    with torch.inference_mode():
-        named = isinstance(observations, Mapping)
-        output = module({key: tensor(one) for key, one in observations.items()} if named else tensor(observations))
-    if torch.is_tensor(output) and (isinstance(space, gym.spaces.Box) or not output.is_floating_point()):
-        return output.cpu().numpy()
-    if not torch.is_tensor(output) or output.shape != action_masks.shape:
-        raise InputError(
-            f"{type(module).__name__} must return actions, or logits of the mask's shape {action_masks.shape}, not "
-            f"{checks.shown(getattr(output, 'shape', output))}. Pass its actor alone, or a function that calls it."
-        )
-    logits = np.where(action_masks, output.float().cpu().numpy(), -np.inf)
-    if isinstance(space, gym.spaces.Discrete):
-        return logits.argmax(axis=1)
-    return np.column_stack([head.argmax(axis=1) for head in np.hsplit(logits, space.nvec.cumsum()[:-1])])
-
-
 class Caller:
     """Asks one agent for actions, and carries its recurrent state from call to call.
 
@@ -149,9 +121,11 @@ class Caller:
         if self.observe is not None:
             cure = "It takes observation, action, reward, next_observation and info."
             _check_signature(self.observe, "observe", cure, 5, {})
+        if deterministic and self.batched and logits.is_stock_actor(agent):
+            self._call = functools.partial(logits.stock_greedy, agent)
         if not self._is_model:
             self._call = functools.partial(self._first_call, agent, isinstance(env.action_space, gym.spaces.Box))
-        if batched and not self._options and _is_module(agent) and not self._is_model:
+        if batched and not self._options and logits.is_module(agent) and not self._is_model:
             self._call, self.needs_masks = functools.partial(self._first_batch, agent, env.action_space), True
 
     def _first_batch(self, module: Any, space: Any, observations: Any, action_masks: Any) -> Any:
@@ -160,7 +134,7 @@ class Caller:
             actions = self._first_call(module, isinstance(space, gym.spaces.Box), observations)
             self.needs_masks, self._options = False, {}
             return actions
-        self._call = functools.partial(_from_logits, module, space)
+        self._call = functools.partial(logits.from_logits, module, space)
         return self._call(observations, action_masks)
 
     def _first_call(self, agent: Any, takes_floats: bool, observation: Any, **options: Any) -> Any:

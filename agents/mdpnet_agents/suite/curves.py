@@ -15,6 +15,8 @@ from mdpnet_agents.suite.results import SuiteResult, label_of, score_columns
 def draw(result: SuiteResult, tasks: bool = True) -> Figure:
     """A panel for each score, or without `tasks` for the means. A learner is a curve and any other a line."""
     panels = score_columns(result.agents, tasks=tasks) or {"suite": [(None, None)] * len(result.agents)}
+    if tasks and len(result.tasks) == 1:  # Its track's panel would be the same.
+        panels = dict([*panels.items()][-1:])
     columns = min(len(panels), 3)
     rows = -(-len(panels) // columns)
     figure, _ = plotting.new_figure(rows, columns, width=1.8 + 2.1 * columns, height=0.3 + 1.8 * rows, sharey=True)
@@ -43,6 +45,9 @@ def draw(result: SuiteResult, tasks: bool = True) -> Figure:
     budgets = [agent.steps for agent in result if agent.steps]
     for axes, name in zip(figure.axes, panels, strict=True):
         axes.set(xscale="log", xlim=(min(budgets) / 2, max(budgets) * 2), xlabel="training steps")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        if max(budgets) < 25 * min(budgets):  # There may be only one power of ten to label.
+            axes.set_xticks(ends := [min(budgets), max(budgets)], [f"{one:,}" for one in ends])
         axes.set_title(plotting.literal(name))
     for axes in figure.axes[::columns]:
         axes.set(ylabel="score", ylim=(-2, None))
