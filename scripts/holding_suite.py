@@ -4,13 +4,14 @@ Usage: python scripts/holding_suite.py STEP [TASK ...]
 
   solve   the optimal policies of the track `solved`
   tune    the rules of tuned-backpressure
-  choose  the best known policy of each other task, on unreserved seeds, from tuned rules and link-ppo's policies
+  choose  the best known policy of each other task, on unreserved seeds, from kinds of backpressure and link-ppo
   freeze  the references' costs on the reserved seeds. A change to those needs a new version of the suite.
   check   each reference's cost in the suite, against its cost on long runs of unreserved seeds
   cheat   an agent that knows when the runs end, and one that starves a queue
 """
 
 import dataclasses
+import itertools
 import json
 import os
 import shutil
@@ -70,9 +71,11 @@ def tune(name):
 def choose(name):
     if (task := get_task(name)).track == "solved":
         return "has its optimal policy"
-    rules = ["tuned-backpressure", "tuned-backpressure:effort=1.5,seed=1"][: 1 + (task.track == "lines")]
+    grid = itertools.product((0.1, 0.2, 0.3, 0.4), (0, 0.01, 0.04)) if task.track == "lines" else ()
+    plain = {str(one): {"exponent": one[0], "hops": one[1], "idle": False} for one in grid}
     trained = {f"link-ppo:training_seed={seed}": seed for seed in shipped.training_seeds(name, "link-ppo")}
-    agents = {one: make_agent(one, name) for one in (*rules, *trained)}
+    agents = {one: make_agent(one, name) for one in ("tuned-backpressure", *trained)}
+    agents |= {label: make_agent("backpressure", name, **options) for label, options in plain.items()}
     evaluation = evaluation_of(task, True, seeds=range(task.seeds // 3))
     costs = {one: np.mean(runs_of(Contender(agents[one]), evaluation, None, None)["penalty"]) for one in agents}
     shutil.rmtree(reference.HOME / name, ignore_errors=True)
@@ -80,6 +83,8 @@ def choose(name):
     reference.HOME.mkdir(exist_ok=True)
     if (best := min(costs, key=costs.get)) in trained:
         shutil.copytree(shipped.folder_of(name, "link-ppo", trained[best]), reference.HOME / name)
+    elif best in plain:
+        (reference.HOME / f"{name}.json").write_text(json.dumps(plain[best]) + "\n", encoding="utf-8")
     else:
         agents[best].save(reference.HOME / f"{name}.json")
     return f"{best}, of " + ", ".join(f"{one} {cost:.3f}" for one, cost in costs.items())

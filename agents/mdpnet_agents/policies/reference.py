@@ -1,13 +1,16 @@
 """The agent `reference`: the policy whose cost scores 100 on a task with holding costs.
 
-`references/` has the best known policy of each preset without an optimum, as a tuned rule or a training folder. They
-are copies, so that tuning or training again cannot move a frozen score. scripts/holding_suite.py chooses them.
+`references/` has the best known policy of each preset without an optimum, as a training folder, a tuned rule or the
+options of backpressure. They are copies, so that tuning or training again cannot move a frozen score.
+scripts/holding_suite.py chooses them.
 """
 
+import json
 from pathlib import Path
 
 from mdpnet_agents.controllers.base import BuiltInAgent, Setting
 from mdpnet_agents.controllers.optimal_holding import OptimalHolding
+from mdpnet_agents.controllers.pressure import Backpressure
 from mdpnet_agents.controllers.tuned import TunedBackpressure
 from mdpnet_agents.policies.agent import agent_from
 from mdpnet_agents.solvers.holding.solution import shipped_file
@@ -23,9 +26,10 @@ def reference(setting: Setting) -> BuiltInAgent:
     if not (isinstance(model, NetworkDynamics) and model.holding):
         raise UnsupportedError("reference needs holding costs on stability queues. For drops, use index.")
     if path := shipped_file(HOME, model):
-        return (
-            agent_from(path, "The reference", setting) if path.is_dir() else TunedBackpressure(setting, file=str(path))
-        )
+        if path.is_dir():
+            return agent_from(path, "The reference", setting)
+        rule = json.loads(path.read_bytes())
+        return TunedBackpressure(setting, file=str(path)) if "format" in rule else Backpressure(setting, **rule)
     try:
         return OptimalHolding(setting)
     except (TooLargeError, UnsupportedError):
@@ -33,5 +37,6 @@ def reference(setting: Setting) -> BuiltInAgent:
 
 
 def method_of(agent: BuiltInAgent) -> str:
-    """The name of the agent that a reference is."""
-    return {OptimalHolding: "dynamic-programming", TunedBackpressure: "tuned-backpressure"}.get(type(agent), "link-ppo")
+    """What kind of agent a reference is."""
+    rules = {OptimalHolding: "dynamic-programming", TunedBackpressure: "tuned-backpressure"}
+    return (rules | {Backpressure: "backpressure with options"}).get(type(agent), "link-ppo")
