@@ -35,7 +35,7 @@ ONLY_HOLDING = ("backpressure", "c-mu", "tuned-backpressure", "reference")  # Th
 HOLDING = ("backpressure", "tuned-backpressure")
 LEARNING = [  # The suite, the row, its learner and tracks, and the training seeds at each budget.
     ("drops", "link-ppo", "link-ppo:keep_limits=true", None, {3e6: 1}),
-    ("holding", "link-ppo", "link-ppo", None, {1e7: 1}),
+    ("holding", "link-ppo", "link-ppo", None, {1e5: 1, 1e6: 1, 1e7: 2}),
     ("holding", "estimate-then-plan", "estimate-then-plan", None, {1e5: 1}),
     ("holding", "stock-ppo", None, "solved", {1e4: 1, 1e5: 1}),
 ]
