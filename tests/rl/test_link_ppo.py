@@ -108,6 +108,18 @@ def test_it_learns_which_link_is_fast(tmp_path):
     assert before > 1.4 * (fast + slow) and after - (fast + slow) < 0.4 * (before - (fast + slow))
 
 
+def test_it_recovers_from_a_first_rule_that_is_unstable(tmp_path):
+    """The first rule takes the direct link, which carries a tenth of the packets."""
+    direct = [{"queue": "a", "next": "b"}, {"queue": "a", "success": 0.1}]
+    queues = [{"name": name, "arrivals": rate, "holding_cost": 1} for name, rate in (("a", 0.6), ("b", 0.2))]
+    servers = [{"channel": 0.8, "links": direct}, {"channel": [0.3, 0.4, 0.3], "links": [{"queue": "b"}]}]
+    network = {"stability_queues": queues, "servers": servers}
+    start = trained(tmp_path / "start", network, 64, learning_rate=1e-9)
+    learnt = rl.train("link-ppo", network, out=tmp_path / "learnt", steps=500_000)
+    costs = [evaluate(one, network, slots=50_000, seeds=[1, 2]).penalty for one in (learnt, "backpressure", start)]
+    assert costs[0] < costs[1] < costs[2] / 100
+
+
 def test_it_keeps_a_limit_and_a_budget_near_the_bound(tmp_path):
     folder = rl.train("link-ppo", task="paper-tight", out=tmp_path, steps=200_000)
     result, bound = evaluate(folder, slots=100_000, seeds=[1, 2, 3, 4]), lower_bound("paper", 6).value

@@ -127,3 +127,8 @@ def test_its_training_environments_have_no_budget_among_their_costs():
     for env in (task.make_env(), task.make_vec(2)):
         env.reset(seed=0)
         assert env.step(env.action_space.sample())[4]["costs"].shape[-1] == len(env.cost_names) == 3
+
+
+def test_validation_plays_each_tasks_own_reference():
+    result = run_suite("reference", tracks="wireless,lines", validate=True, slots=500, seeds=2, workers=1)
+    assert [one.score for one in result["reference"].tasks.values()] == pytest.approx([100] * 5)

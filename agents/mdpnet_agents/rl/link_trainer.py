@@ -17,7 +17,7 @@ from mdpnet_agents.policies import link_agent
 from mdpnet_agents.policies.saved import Design
 from mdpnet_agents.rl.afterstate import AfterstatePPO, Rollout
 from mdpnet_agents.rl.link_networks import LinkNetworks
-from mdpnet_agents.rl.link_runs import Record, Runs
+from mdpnet_agents.rl.link_runs import RUNAWAY, Record, Runs
 from mdpnet_agents.rl.potential import FEW_QUEUES, Potential
 from mdpnet_agents.rl.run_plan import rollout_steps
 from mdpnet_agents.rl.trainer import linear_layers, stream_seed
@@ -31,6 +31,9 @@ DRAWN = ((2, False), (3, True), (6, False), (6, True))
 HOLDING_GAIN, PRICED_GAIN = 2.0, 5.0
 QUEUE_PACE = 10.0  # The queues' prices must follow the policy, so they are hurried for half of a run.
 WAIT = 250_000  # The steps, or a quarter of them, before the actor learns. New critics see only the slot's own cost.
+# Least squares needs stable runs. For this many rollouts after one ran away, Φ is the Lyapunov function instead, whose
+# drift leads back to a stable policy. The equations start afresh halfway.
+CALM = 60
 
 
 class LinkTrainer(AfterstatePPO):
@@ -68,7 +71,7 @@ class LinkTrainer(AfterstatePPO):
         if model.holding:
             self._potential = Potential(model.layout.stability_count, self.settings["horizon"], self.settings["recall"])
             self._threads = ThreadpoolController().select(user_api="blas")
-            self.carried |= {"sums": self._potential.sums, "spread": np.zeros(())}
+            self.carried |= {"sums": self._potential.sums, "spread": np.zeros(()), "wary": np.zeros(())}
             self.module.looks_ahead = bool(model.delay_count) or model.layout.stability_count > FEW_QUEUES
 
     def _actor(self) -> dict[str, Tensor]:
@@ -91,9 +94,15 @@ class LinkTrainer(AfterstatePPO):
         stable, potential, spread = slice(runs.model.delay_count, None), self._potential, self.carried["spread"]
         unpaid = runs.states[0].queues["cost"][stable] - runs.model.queues["holding_cost"][stable] / runs.unit
         costs += record.backlogs[1:] @ unpaid
+        wary = self.carried["wary"]
+        wary[()] = CALM if record.backlogs[-1].mean(axis=-1).max() > RUNAWAY else max(wary - 1, 0)
+        potential.sums *= wary < CALM / 2
         with self._threads.limit(limits=1):  # Results depend on their number.
             potential.learn(record.backlogs, costs, done)
             owed, arrived = potential(record.backlogs), potential(record.waiting)
+            if wary:
+                weights = runs.states[0].queues["cost"][stable]
+                owed, arrived = (np.square(one) @ weights for one in (record.backlogs, record.waiting))
         costs += potential.gamma * owed[1:] - owed[:-1]
         spread += (costs.std() + 1e-6 - spread) / min(done + 1, 20)
         return -costs / spread, (owed - arrived) / spread

@@ -30,7 +30,7 @@ def for_validation(task: Task, slots: int | None, seeds: int | Iterable[int] | N
     evaluation = evaluation_of(task, deterministic=True)
 
     def play() -> list[float]:
-        policy = one_policy(task.method, evaluation.problem, evaluation.V, "validation")
+        policy = one_policy("reference", evaluation.problem, evaluation.V, "validation")
         with preparing(f"Playing the reference of {checks.printable(task.name)}") as progress:
             return runs_of(policy, evaluation, None, progress)["penalty"]
 
