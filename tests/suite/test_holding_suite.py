@@ -110,8 +110,8 @@ def test_an_agent_that_knows_the_end_gains_little_and_one_that_starves_a_queue_s
 
 def test_a_task_of_ones_own_needs_no_budget_and_may_be_called_mesh(mdpnet):
     task = make_task("mesh", slots=1000, seeds=2)
-    assert (task.name, task.track, task.method, task.budget) == ("mesh", "custom", "tuned-backpressure", None)
-    assert run_suite("tuned-backpressure", tasks=task, workers=1).agents[0].tracks["custom"] == pytest.approx(100)
+    assert (task.name, task.track, task.method, task.budget) == ("mesh", "custom", "link-ppo", None)
+    assert run_suite("reference", tasks=task, workers=1).agents[0].tracks["custom"] == pytest.approx(100)
     assert "backpressure" in mdpnet("suite --network uneven --workers 1")
     for arguments, message in ((("uneven", 5), "takes no budget"), (("paper",), "needs a budget")):
         with pytest.raises(InputError, match=message):
