@@ -15,7 +15,9 @@ from mdpnet_agents.controllers.base import Setting
 from mdpnet_agents.policies import outlook
 from mdpnet_agents.policies.agent import agent_from
 from mdpnet_agents.policies.saved import Design
+from mdpnet_agents.rl.link_runs import Runs
 from mdpnet_agents.rl.link_trainer import LinkTrainer
+from mdpnet_agents.rl.luck import Luck
 from mdpnet_agents.rl.potential import Potential
 from mdpnet_agents.rl.run_plan import plan
 from mdpnet_agents.solvers.frames import problem_of
@@ -140,8 +142,44 @@ def test_least_squares_finds_the_value_of_one_queue():
         for moves in generator.choice([1, -1, 0], (128, 500, 1), p=[0.3, 0.5, 0.2]):
             path.append(np.maximum(path[-1] + moves, 0))
         backlogs = np.array(path)
-        potential.learn(backlogs, backlogs[:-1, :, 0], 10**9)
+        potential.learn(backlogs, backlogs[:-1, :, 0], 0 * backlogs[1:], 10**9)
     assert np.diff(potential(np.arange(6.0)[:, None])) == pytest.approx(np.arange(1, 6) / 0.2, rel=0.1)
+
+
+def records(network, count, **settings):
+    """Rollouts of the first rule."""
+    (runs,) = LinkTrainer(Design(plan("link-ppo", network, 100, 10**6, 0, settings)))._groups
+    return (runs.play() for _ in range(count))
+
+
+def test_luck_is_what_differs_from_the_true_chances():
+    """A transmission from a works 8 times in 10, and then goes on to b half of the time."""
+    links = [{"queue": "a", "success": 0.8, "next": {"b": 0.5}}, {"queue": "b"}]
+    queues = [{"name": "a", "arrivals": 0.3, "holding_cost": 1}, {"name": "b", "holding_cost": 1}]
+    luck, network = Luck(2, 2), {"stability_queues": queues, "servers": [{"links": links}]}
+    for played in records(network, 20):
+        _, moving = luck.learn(played.backlogs, played.waiting, played.claims)
+    from_a, from_b = (played.choices[:-1, :, 0] == pick for pick in (1, 2))
+    expected = from_a[..., None] * [-0.8, 0.4] + from_b[..., None] * [0, -1]
+    assert from_a.any() and from_b.any()
+    assert moving == pytest.approx(played.backlogs[1:] - played.waiting[:-1] - expected, abs=0.02)
+
+
+def test_without_luck_a_loaded_queues_value_is_less_noisy_and_still_right():
+    """In an M/M/1 queue, a packet more at backlog x costs (x + 1)/(q − p), for the chances p up and q down."""
+    queue, server = {"name": "a", "arrivals": 0.45, "holding_cost": 1}, {"links": [{"queue": "a", "rate": 0.55}]}
+    rollouts = records({"time": "continuous", "stability_queues": [queue], "servers": [server]}, 200)
+    luck, values = Luck(1, 1), []
+    for done, played in enumerate(rollouts):
+        arriving, moving = luck.learn(played.backlogs, played.waiting, played.claims)
+        if done % 10 == 0:
+            plain, calm = Potential(1, 1e5, 1), Potential(1, 1e5, 1)
+        for potential, share in ((plain, 0), (calm, 1)):
+            potential.learn(played.backlogs, played.backlogs[:-1, :, 0], share * (arriving[:-1] + moving), 10**9)
+        if done % 10 == 9 and done > 50:
+            values.append([np.diff(one(np.array([[4.0], [5.0]])))[0] for one in (plain, calm)])
+    plain, calm = np.transpose(values)
+    assert calm.std() < plain.std() / 3 and calm.mean() == pytest.approx(5 / 0.1, rel=0.05)
 
 
 @pytest.mark.parametrize("gap", [1, 2, 9])
@@ -172,10 +210,16 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, network, settings):
     assert one.read_bytes() == other.read_bytes()
 
 
-def test_its_steps_and_their_cost_are_counted(tmp_path):
+def test_its_steps_and_their_cost_are_counted(tmp_path, monkeypatch):
+    def counting(runs, play=Runs.play):
+        held.append((played := play(runs)).backlogs[1:].sum())
+        return played
+
+    held = []
+    monkeypatch.setattr(Runs, "play", counting)
     with (meter := Meter(512)).running():
         trained(tmp_path / "within", "uneven")
-    assert meter.steps == 512 and 0.5 < meter.mean_cost < 4
+    assert meter.steps == 512 and meter.mean_cost == pytest.approx(sum(held) / 512) and sum(held) > 256
     with Meter(256).running(), pytest.raises(InputError, match="asked for more than"):
         trained(tmp_path / "over", "uneven")
 

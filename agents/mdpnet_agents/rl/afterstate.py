@@ -47,7 +47,7 @@ class AfterstatePPO(TorchTrainer):
         return {f"train/{name}": float(np.mean([one[name] for one in logged])) for name in logged[0]}
 
     @torch.no_grad()
-    def _targets(self, rollout: Rollout) -> tuple[Tensor, Tensor, Tensor]:
+    def _targets(self, rollout: Rollout, onward: float) -> tuple[Tensor, Tensor, Tensor]:
         """The advantages, and the targets of the two critics."""
         gamma, trace, module = self.settings["gamma"], self.settings["gae_lambda"], self.module
         values = module.value(module.read(rollout.features, rollout.states[0])[0]) + rollout.known
@@ -56,14 +56,19 @@ class AfterstatePPO(TorchTrainer):
         # Both critics learn plain λ-returns. Each learning from the other would diverge.
         for slot in reversed(range(len(rewards))):
             returns[slot] = rewards[slot] + gamma * torch.lerp(values[slot + 1], returns[slot + 1], trace)
-        for slot in reversed(range(len(rewards) - 1 if self.settings["advantage_lambda"] else 0)):
-            advantages[slot] += gamma * self.settings["advantage_lambda"] * advantages[slot + 1]
+        for slot in reversed(range(len(rewards) - 1 if onward else 0)):
+            advantages[slot] += gamma * onward * advantages[slot + 1]
         return advantages, (returns - rollout.known)[:-1], returns[1:]
 
-    def update(self, rollout: Rollout, batches: Iterable[tuple[Any, ...]], acting: bool = True) -> dict[str, float]:
-        """Take a step on each batch, which is an index of slots and runs. Unless `acting`, only the critics learn."""
+    def update(
+        self, rollout: Rollout, batches: Iterable[tuple[Any, ...]], trace: float, acting: bool = True
+    ) -> dict[str, float]:
+        """Take a step on each batch, which is an index of slots and runs.
+
+        `trace` is the advantages' λ. Unless `acting`, only the critics learn.
+        """
         settings, module = self.settings, self.module
-        advantages, returns, later_returns = self._targets(rollout)
+        advantages, returns, later_returns = self._targets(rollout, trace)
         advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
         bonus = np.interp(self.share_done, (0, EXPLORING), (settings["ent_coef"], settings["final_ent_coef"]))
         for batch in batches:

@@ -86,7 +86,7 @@ class LagrangianTrainer(AfterstatePPO):
         count, epochs = self.settings["envs"], range(self.settings["n_epochs"])
         parts = (np.array_split(generator.permutation(count), min(self.batch_count, count)) for _ in epochs)
         batches = [(slice(None), torch.from_numpy(runs)) for part in parts for runs in part]
-        return self.update(rollout, batches) | self._move_prices(paid)
+        return self.update(rollout, batches, self.settings["advantage_lambda"]) | self._move_prices(paid)
 
     def finish(self, saved: SavedPolicy) -> tuple[SavedPolicy, Mapping[str, float]]:
         if metering.current():  # Trimming would take many times the budget of steps.

@@ -26,12 +26,7 @@ class LinkNetworks(nn.Module):
         owners: Each link's queue, for the actor's context, and for critics that see the whole network at once in place
             of that sum. A packet's cost to come depends on queues many hops away. The gains are then each link's alone,
             since shared ones would soon leave nothing explored.
-
-    Attributes:
-        looks_ahead: Whether the second critic is used. If not, the potential alone rates what an action leaves.
     """
-
-    looks_ahead = True
 
     def __init__(self, links: int, width: int, depth: int, embedding: int, gain: float, owners: Ints | None) -> None:
         super().__init__()
@@ -91,7 +86,7 @@ class LinkNetworks(nn.Module):
         return self._rate(self.before, rows)
 
     def value_after(self, rows: Tensor, states: Tensor) -> Tensor:
-        return self._rate(self.afterwards, rows) if self.looks_ahead else torch.zeros(rows.shape[:-2])
+        return self._rate(self.afterwards, rows)
 
     def judge(self, inputs: Tensor, rows: Tensor, masks: Tensor, choices: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's log-chance of its choice, and the mean entropy of the action."""

@@ -13,7 +13,7 @@ from mdpnet_env.compile.jit import inline, kernel
 from mdpnet_env.core import dynamics, streams
 from mdpnet_env.core.dynamics import Outcome
 from mdpnet_env.envs import metering
-from mdpnet_env.network import slot
+from mdpnet_env.network import links, slot
 from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints
 
@@ -31,6 +31,7 @@ class Record(NamedTuple):
     backlogs: Floats  # Q
     waiting: Floats  # Q + A
     costs: Floats  # y₀, and the constraints at their prices.
+    claims: Floats  # The packets that each link tried to send. It too lacks the last slot.
 
 
 @inline
@@ -60,6 +61,22 @@ def _note(agent: LinkState, observation: Floats, record: Record, now: int, run: 
         )
 
 
+@inline
+def _claim(agent: LinkState, observation: Floats, action: Ints, claims: Floats) -> None:
+    """Note what the repaired action tries to send. It needs only what the learner sees by the next slot."""
+    rules, first, arrived = agent.steering.rules, 0, 0.0
+    claims[:] = 0.0
+    for queue in range(rules.queue_count):
+        agent.queues[queue]["unclaimed"] = slot.waiting(rules, observation, queue)
+        arrived += slot.arrivals(rules, observation, queue)
+    for server in range(0 if arrived and rules.kind == slot.CONTINUOUS else rules.servers):
+        link, first = links.picked(rules, action, server, first)
+        if link >= 0:
+            owner = agent.queues[rules.links[link]["queue"]]
+            claims[link] = min(slot.channel(rules, observation, link), owner["unclaimed"])
+            owner["unclaimed"] -= claims[link]
+
+
 @kernel
 def _play(
     agent: LinkState,
@@ -79,6 +96,7 @@ def _play(
     for now in range(len(record.costs)):
         dynamics.repair(rules, observation, action)
         dynamics.reveal(rules, action, latent, observation)
+        _claim(agent, observation, action, record.claims[now, run])
         record.costs[now, run, 0] = dynamics.carry_out(rules, key, steer.clock[0] - 1, observation, action, outcome)
         dynamics.update_queues(rules.layout, observation, outcome.costs, 1.0)
         charged = 0.0
@@ -119,7 +137,8 @@ class Runs:
         )
         arrays = (np.zeros((slots + 1, count, *one.shape), one.dtype) for one in shapes)
         after = np.zeros((slots, count, *first.rows.shape), np.float32)
-        self._record, self._calls = Record._make([after, *arrays, np.zeros((slots, count, 2))]), []
+        played = (np.zeros((slots, count, size)) for size in (2, len(first.rows)))
+        self._record, self._calls = Record._make([after, *arrays, *played]), []
         for run, (model, state) in enumerate(zip(models, states, strict=True)):
             state.key[0] = key = streams.key_of(seed + run)
             if state.priced:  # An empty start would swing the prices, and so would two of them for one budget.

@@ -2,7 +2,8 @@
 
 A slot's reward is −y₀ − x·y − ΔΦ. x has a price for each limit, and Φ is what the stability queues are taken to owe.
 Under a budget, x and Φ come from prices that each run moves for itself and that the policy is shown. Under holding
-costs, Φ is the least-squares `Potential`. Either way the neural critics need a horizon of only some tens of slots.
+costs, Φ is the least-squares `Potential`, and ΔΦ is rid of `Luck`. Either way the neural critics need a horizon of only
+some tens of slots.
 """
 
 from typing import Any
@@ -18,7 +19,8 @@ from mdpnet_agents.policies.saved import Design
 from mdpnet_agents.rl.afterstate import AfterstatePPO, Rollout
 from mdpnet_agents.rl.link_networks import LinkNetworks
 from mdpnet_agents.rl.link_runs import RUNAWAY, Record, Runs
-from mdpnet_agents.rl.potential import FEW_QUEUES, Potential
+from mdpnet_agents.rl.luck import Luck
+from mdpnet_agents.rl.potential import Potential, slope
 from mdpnet_agents.rl.run_plan import rollout_steps
 from mdpnet_agents.rl.trainer import linear_layers, stream_seed
 from mdpnet_env import random_network
@@ -72,7 +74,8 @@ class LinkTrainer(AfterstatePPO):
             self._potential = Potential(model.layout.stability_count, self.settings["horizon"], self.settings["recall"])
             self._threads = ThreadpoolController().select(user_api="blas")
             self.carried |= {"sums": self._potential.sums, "spread": np.zeros(()), "wary": np.zeros(())}
-            self.module.looks_ahead = bool(model.delay_count) or model.layout.stability_count > FEW_QUEUES
+            self._luck = Luck(model.layout.stability_count, links)
+            self.carried |= self._luck.sums
 
     def _actor(self) -> dict[str, Tensor]:
         return linear_layers(actor=[self.module.actor], context=self.module.context) | self.module.link_weights()
@@ -97,15 +100,17 @@ class LinkTrainer(AfterstatePPO):
         wary = self.carried["wary"]
         wary[()] = CALM if record.backlogs[-1].mean(axis=-1).max() > RUNAWAY else max(wary - 1, 0)
         potential.sums *= wary < CALM / 2
+        weights = runs.states[0].queues["cost"][stable]
+        owed = (lambda backlogs: np.square(backlogs) @ weights) if wary else potential
         with self._threads.limit(limits=1):  # Results depend on their number.
-            potential.learn(record.backlogs, costs, done)
-            owed, arrived = potential(record.backlogs), potential(record.waiting)
-            if wary:
-                weights = runs.states[0].queues["cost"][stable]
-                owed, arrived = (np.square(one) @ weights for one in (record.backlogs, record.waiting))
-        costs += potential.gamma * owed[1:] - owed[:-1]
+            arriving, moving = self._luck.learn(record.backlogs, record.waiting, record.claims)
+            potential.learn(record.backlogs, costs, arriving[:-1] + moving, done)
+            before = owed(record.backlogs)
+            foreseen = before + slope(owed, record.backlogs, arriving)
+            costs += potential.gamma * before[1:] - foreseen[:-1] - slope(owed, record.waiting[:-1], moving)
+            known = foreseen - owed(record.waiting)
         spread += (costs.std() + 1e-6 - spread) / min(done + 1, 20)
-        return -costs / spread, (owed - arrived) / spread
+        return -costs / spread, known / spread
 
     def learn_once(self, generator: np.random.Generator) -> dict[str, float]:
         done, turn = divmod(self.steps_done // rollout_steps(self.settings), len(self._groups))
@@ -120,5 +125,7 @@ class LinkTrainer(AfterstatePPO):
         spans = np.array_split(range(len(after)), min(self.batch_count, len(after)))
         order = [at for _ in range(self.settings["n_epochs"]) for at in generator.permutation(len(spans))]
         batches = [(slice(spans[at][0], spans[at][-1] + 1),) for at in order]
-        figures = self.update(rollout, batches, acting=self.steps_done >= min(WAIT, self.design.metadata.steps / 4))
+        # What a look at a hidden channel is worth shows over the next slots, and a sum over links rates it wrongly.
+        trace = self.settings["gae_lambda" if runs.model.hidden else "advantage_lambda"]
+        figures = self.update(rollout, batches, trace, self.steps_done >= min(WAIT, self.design.metadata.steps / 4))
         return figures | {"cost": float(record.costs[..., 0].mean())}

@@ -4,50 +4,64 @@ A neural critic's horizon grows by a few slots with each rollout, and a loaded n
 the equations outright gives the whole horizon at once, and leaves the neural critic only this one's local error.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mdpnet_env.utils.arrays import Array, Floats
 
-# Up to this many queues the features suffice, and a neural critic would add more noise than it mends. Their equations
-# then span fewer slots, and are remembered longer.
-FEW_QUEUES, FEW_STRIDE, FEW_RECALL = 4, 2, 4
-STRIDE = 8  # Slots that one equation spans. Backlogs move slowly, so little is lost.
-MOST_PAIRED = 32  # With more queues, the features have only the squares, and the products with the total.
+STRIDE, FEW_STRIDE = 16, 4  # Slots that one equation spans. Backlogs move slowly, so little is lost.
+FEW_QUEUES = 4
+KNEES = (3.0, 12.0)  # Q/(Q + knee) tells a queue that is nearly empty, and so may leave a server with nothing to do.
+MOST_PAIRED = 50  # Of the factors. Larger networks have fewer knees, and then only squares and products with the total.
 SCALE, RIDGE = 10.0, 1e-6
 
 
+def slope(function: Callable[[Floats], Floats], backlogs: Floats, step: Floats) -> Floats:
+    """The first-order change in a function of backlogs."""
+    start = np.maximum(backlogs, 0.5)
+    return (function(start + 1e-4 * step) - function(start)) / 1e-4
+
+
 class Potential:
-    """A linear function of the products of backlogs, and of a few powers of each."""
+    """A linear function of the products of two factors, each a backlog or a bent one, and of a few terms in each."""
 
     def __init__(self, queues: int, horizon: float, recall: float) -> None:
-        self.gamma = 1 - 1 / horizon
-        self._stride, self._recall = (FEW_STRIDE, FEW_RECALL * recall) if queues <= FEW_QUEUES else (STRIDE, recall)
-        self._pairs = np.triu_indices(queues) if queues <= MOST_PAIRED else np.diag_indices(queues)
+        self.gamma, self._recall = 1 - 1 / horizon, recall
+        self._stride = FEW_STRIDE if queues <= FEW_QUEUES else STRIDE
+        self._knees = KNEES[: max(MOST_PAIRED // queues - 1, 0)]
+        factors = queues * (1 + len(self._knees))
+        self._pairs = np.triu_indices(factors) if queues <= MOST_PAIRED else np.diag_indices(queues)
         size = self._features(np.zeros(queues)).size
         self._weights: Array = np.zeros(size)
         self.sums = np.zeros((size, size + 1))  # The equations' matrix, and their right side.
 
-    def _own(self, backlogs: Floats) -> Floats:
+    def _parts(self, backlogs: Floats) -> tuple[Floats, Floats]:
+        """The factors, and the terms that stand alone."""
         x = backlogs / SCALE
+        bent = [backlogs / (backlogs + knee) for knee in self._knees or KNEES[:1]]
         total = [x * x.mean(axis=-1, keepdims=True)] * (x.shape[-1] > MOST_PAIRED)
-        return np.concatenate([np.ones_like(x[..., :1]), x, x * np.sqrt(x), x / (x + 0.2), *total], axis=-1)
+        alone = np.concatenate([np.ones_like(x[..., :1]), x, x * np.sqrt(x), bent[0], *total], axis=-1)
+        return np.concatenate([x, *bent[: len(self._knees)]], axis=-1), alone
 
     def _features(self, backlogs: Floats) -> Floats:
-        products = backlogs[..., self._pairs[0]] * backlogs[..., self._pairs[1]] / SCALE**2
-        return np.concatenate([products, self._own(backlogs)], axis=-1)
+        factors, alone = self._parts(backlogs)
+        return np.concatenate([factors[..., self._pairs[0]] * factors[..., self._pairs[1]], alone], axis=-1)
 
-    def learn(self, backlogs: Floats, costs: Floats, done: int) -> None:
+    def learn(self, backlogs: Floats, costs: Floats, luck: Floats, done: int) -> None:
         """Take in a rollout. Of the `done` earlier ones, it remembers about the share `recall`."""
         stride = int(np.gcd(self._stride, len(costs)))
         features = self._features(backlogs[::stride])
-        paid = costs.reshape(-1, stride, costs.shape[1]).sum(axis=1)
-        sides = np.concatenate([features[:-1] - self.gamma**stride * features[1:], paid[..., None]], axis=-1)
+        paid, luck = (one.reshape(-1, stride, *one.shape[1:]).sum(axis=1) for one in (costs, luck))
+        later = features[1:] - slope(self._features, backlogs[:-1:stride], luck)
+        sides = np.concatenate([features[:-1] - self.gamma**stride * later, paid[..., None]], axis=-1)
         self.sums *= 1 - 1 / (5 + self._recall * done)
         self.sums += features[:-1].reshape(paid.size, -1).T @ sides.reshape(paid.size, -1)
         matrix = self.sums[:, :-1]
         self._weights = np.linalg.solve(matrix + np.diag(RIDGE * np.abs(matrix.diagonal()) + 1e-3), self.sums[:, -1])
 
     def __call__(self, backlogs: Floats) -> Floats:
-        form = np.zeros((backlogs.shape[-1],) * 2)
+        factors, alone = self._parts(backlogs)
+        form = np.zeros((factors.shape[-1],) * 2)
         form[self._pairs], rest = np.split(self._weights, [len(self._pairs[0])])
-        return np.asarray(((backlogs @ form) * backlogs).sum(axis=-1) / SCALE**2 + self._own(backlogs) @ rest)
+        return np.asarray(((factors @ form) * factors).sum(axis=-1) + alone @ rest)
