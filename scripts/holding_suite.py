@@ -4,7 +4,9 @@ Usage: python scripts/holding_suite.py STEP [TASK ...]
 
   solve   the optimal policies of the track `solved`
   tune    the rules of tuned-backpressure
-  choose  the best known policy of each other task, on unreserved seeds, from kinds of backpressure and link-ppo
+  train   link-ppo for longer, into runs/references/TASK/long
+  choose  the best known policy of each other task, on unreserved seeds: the present one, a kind of backpressure, a
+          shipped link-ppo, or any policy folder in runs/references/TASK
   freeze  the references' costs on the reserved seeds. A change to those needs a new version of the suite.
   check   each reference's cost in the suite, against its cost on long runs of unreserved seeds
   cheat   an agent that knows when the runs end, and one that starves a queue
@@ -18,18 +20,21 @@ import shutil
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
-from mdpnet_agents import make_agent
+from mdpnet_agents import make_agent, rl
 from mdpnet_agents.controllers import tuned
 from mdpnet_agents.evaluation.compiled_run import Rollout
 from mdpnet_agents.evaluation.totals import PENALTY
 from mdpnet_agents.policies import reference, shipped
+from mdpnet_agents.policies.saved import METADATA, WEIGHTS
 from mdpnet_agents.registry.contender import Contender
 from mdpnet_agents.solvers.holding import solution
 from mdpnet_agents.suite import get_task
 from mdpnet_agents.suite.scoring import score_task
+from mdpnet_agents.suite.task_jobs import play
 from mdpnet_agents.tasks import frozen
 from mdpnet_agents.tasks.custom import holding_task
 from mdpnet_agents.tasks.runs import evaluation_of, runs_of
@@ -49,6 +54,7 @@ TASKS = {  # Each one's track, slots and seeds.
     "reentrant-12": ("lines", 500_000, 128),
     "reentrant-21": ("lines", 800_000, 96),
 }
+CANDIDATES, LONG_STEPS = Path("runs/references"), 30_000_000
 
 
 def solve(name):
@@ -68,26 +74,40 @@ def tune(name):
     return f"exponent {agent.rule.exponent:.2f}"
 
 
+def train(name):
+    if TASKS[name][0] == "solved":
+        return "has its optimal policy"
+    return rl.train("link-ppo", task=name, out=CANDIDATES / name / "long", steps=LONG_STEPS, seed=3)
+
+
 def choose(name):
     if (task := get_task(name)).track == "solved":
         return "has its optimal policy"
     grid = itertools.product((0.1, 0.2, 0.3, 0.4), (0, 0.01, 0.04)) if task.track == "lines" else ()
     plain = {str(one): {"exponent": one[0], "hops": one[1], "idle": False} for one in grid}
-    trained = {f"link-ppo:training_seed={seed}": seed for seed in shipped.training_seeds(name, "link-ppo")}
-    agents = {one: make_agent(one, name) for one in ("tuned-backpressure", *trained)}
+    folders = [shipped.folder_of(name, "link-ppo", seed) for seed in shipped.training_seeds(name, "link-ppo")]
+    agents = {one: make_agent(one, name) for one in ("reference", "tuned-backpressure")}
+    agents |= {folder: folder for folder in (*folders, *sorted(CANDIDATES.glob(f"{name}/*")))}
     agents |= {label: make_agent("backpressure", name, **options) for label, options in plain.items()}
     evaluation = evaluation_of(task, True, seeds=range(task.seeds // 3))
-    costs = {one: np.mean(runs_of(Contender(agents[one]), evaluation, None, None)["penalty"]) for one in agents}
+    costs = {one: np.mean(play(agents[one], evaluation, None)["runs"][0]["penalty"]) for one in agents}
+    if (best := min(costs, key=costs.get)) != "reference":
+        keep(name, plain.get(best, agents[best]))
+    return f"{best}, of " + ", ".join(f"{one} {cost:.3f}" for one, cost in costs.items())
+
+
+def keep(name, policy):
     shutil.rmtree(reference.HOME / name, ignore_errors=True)
     (reference.HOME / f"{name}.json").unlink(missing_ok=True)
     reference.HOME.mkdir(exist_ok=True)
-    if (best := min(costs, key=costs.get)) in trained:
-        shutil.copytree(shipped.folder_of(name, "link-ppo", trained[best]), reference.HOME / name)
-    elif best in plain:
-        (reference.HOME / f"{name}.json").write_text(json.dumps(plain[best]) + "\n", encoding="utf-8")
+    if isinstance(policy, Path):
+        (reference.HOME / name).mkdir()
+        for file in (METADATA, WEIGHTS):
+            shutil.copyfile(policy / file, reference.HOME / name / file)
+    elif isinstance(policy, dict):
+        (reference.HOME / f"{name}.json").write_text(json.dumps(policy) + "\n", encoding="utf-8")
     else:
-        agents[best].save(reference.HOME / f"{name}.json")
-    return f"{best}, of " + ", ".join(f"{one} {cost:.3f}" for one, cost in costs.items())
+        policy.save(reference.HOME / f"{name}.json")
 
 
 def freeze(name):
@@ -139,7 +159,7 @@ def cheat(name):
 
 
 if __name__ == "__main__":
-    steps = {step.__name__: step for step in (solve, tune, choose, freeze, check, cheat)}
+    steps = {step.__name__: step for step in (solve, tune, train, choose, freeze, check, cheat)}
     if len(sys.argv) < 2 or sys.argv[1] not in steps or set(sys.argv[2:]) - set(TASKS):
         sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as os.environ["MDPNET_CACHE_DIR"]:

@@ -21,7 +21,7 @@ from mdpnet_agents.policies.learners import LEARNERS
 from mdpnet_agents.registry.builtin import AGENTS
 from mdpnet_agents.reports import plotting
 from mdpnet_agents.suite import curves, list_tasks, report, run_suite, task_jobs
-from mdpnet_agents.suite.results import SuiteResult, score_cells
+from mdpnet_agents.suite.results import AgentResult, SuiteResult, score_cells
 from mdpnet_agents.suite.scoring import charged
 from mdpnet_agents.suite.stored import read_agents
 from mdpnet_agents.tasks import TOLERANCE
@@ -157,21 +157,41 @@ def merged(old, cells):
 
 
 def with_table(page, suite, mark, cells, words):
-    """The page with a table brought up to date. One that has no mark there is a CSV file."""
+    """The page with a table brought up to date, and that table. One that has no mark there is a CSV file."""
     if old := re.search(rf"(?<=<!-- {suite} {mark} -->\n).*?(?=<!-- end -->)", page, flags=re.DOTALL):
         lines = [[cell.strip() for cell in line.strip("|").split("|")] for line in old[0].strip().splitlines()]
-        table = markdown(merged(lines[:1] + lines[2:], cells), words=words)
-        return f"{page[: old.start()]}\n{table}\n\n{page[old.end() :]}"
-    if (path := PAGE.parent / "figures" / f"{suite}-{mark}.csv").exists():
-        old = list(csv.reader(path.read_text(encoding="utf-8").splitlines()))
-        rows = merged(old, [[cell.replace("`", "") for cell in row] for row in cells])
-        with path.open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows([cell * (cell != "-") for cell in row] for row in rows)
-    return page
+        rows = merged(lines[:1] + lines[2:], cells)
+        return f"{page[: old.start()]}\n{markdown(rows, words=words)}\n\n{page[old.end() :]}", rows
+    if not (path := PAGE.parent / "figures" / f"{suite}-{mark}.csv").exists():
+        return page, None
+    old = list(csv.reader(path.read_text(encoding="utf-8").splitlines()))
+    rows = merged(old, [[cell.replace("`", "") for cell in row] for row in cells])
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([cell * (cell != "-") for cell in row] for row in rows)
+    return page, rows
 
 
-def tables_of(result):
-    """Each table's cells and columns of words, by its mark on the page."""
+def read_score(cell):
+    numbers = [float(one) for one in re.findall(r"-?\d+\.\d", cell)]
+    if "±" in cell:
+        return numbers[0], [numbers[0] - numbers[1], numbers[0] + numbers[1]]
+    return (numbers[0], numbers[1:]) if numbers else (None, None)
+
+
+def read_rows(table):
+    """A table of means as rows to draw, so that the pictures have every agent that the tables have."""
+    (_, _, _, *tracks), *body = table
+    for label, told, *cells in body:
+        name, _, steps = label.replace("`", "").removesuffix(" steps").partition(", ")
+        (score, *scores), (ends, *bounds) = zip(*map(read_score, cells), strict=True)
+        means = (dict(zip(tracks, one, strict=True)) for one in (scores, bounds))
+        yield AgentResult(
+            name, score, ends, *means, {}, "", False, told, steps=int(steps.replace(",", "") or 0) or None
+        )
+
+
+def tables_of(result, budgets):
+    """Each table's cells and columns of words, by its mark. `budgets` has every row of the learners."""
 
     def cells(agents, columns, told=False):
         head, *rows = score_cells(agents, columns)
@@ -185,11 +205,10 @@ def tables_of(result):
 
     def means(agents):
         columns = {"suite": [(agent.score, agent.ci95) for agent in agents]}
-        return columns | {
-            one: [(agent.tracks[one], agent.tracks_ci95[one]) for agent in agents] for one in top[0].tracks
-        }
+        return columns | {one: [(agent.tracks[one], agent.tracks_ci95[one]) for agent in agents] for one in tracks}
 
     top, names = headline(result), [task.name for task in result.tasks]
+    tracks = dict.fromkeys(task.track for task in result.tasks)
     rest = [agent for agent in result if agent not in top]
     learners = [agent for agent in result if agent.name in LEARNERS and LEARNERS[agent.name].priced]
     seeds = [["task", *(f"`{agent.name}`" for agent in learners)]]
@@ -199,6 +218,7 @@ def tables_of(result):
     return {
         "top": (cells(top, means(top), told=True), 2),
         "rest": (cells(rest, means(rest)), 1),
+        "curves": (cells(budgets, means(budgets), told=True), 2),
         "tasks": (cells(result.agents, scores(result.agents, names)), 1),
         "seeds": (seeds, 1),
         "bounds": (report.bound_cells(result), 3 if result.tasks[0].holding else 4),
@@ -224,12 +244,15 @@ def publish(folder=FOLDER):
             leader = max(result, key=lambda agent, name=task.name: agent.tasks[name].score or 0)
             if (found := round(leader.tasks[task.name].score, 1)) > best[task.name]["score"]:
                 store("best", {task.name: {"score": found, "agent": leader.name}})
-        for mark, (cells, words) in tables_of(result).items():
-            page = with_table(page, suite, mark, cells, words)
-        learning = SuiteResult([row for row in rows if row.steps or row.name in lines], tasks)
-        figures = {"": report.draw(SuiteResult(headline(result), tasks))}
-        if len({row.steps for row in rows if row.steps}) > 1:
-            figures["-curves"] = curves.draw(learning, tasks=False)
+        tables, budgets = {}, sorted((row for row in rows if row.steps), key=lambda row: (row.name, row.steps))
+        for mark, (cells, words) in tables_of(result, budgets).items():
+            page, tables[mark] = with_table(page, suite, mark, cells, words)
+        top = list(read_rows(tables["top"]))
+        learning = [*read_rows(tables["curves"]), *(row for row in top if row.name in lines)]
+        figures = {
+            "": report.draw(SuiteResult(top, tasks)),
+            "-curves": curves.draw(SuiteResult(learning, tasks), tasks=False),
+        }
         for kind, figure in figures.items():
             (PAGE.parent / f"pictures/leaderboard-{suite}{kind}.png").write_bytes(plotting.encode(figure, "png"))
     PAGE.write_text(page, encoding="utf-8")
