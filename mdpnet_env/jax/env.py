@@ -87,10 +87,10 @@ class Environment:
         Args:
             networks: Those with this one's spaces, links and sizes of chains, such as `network.scaled(load)`.
         """
+        if not (isinstance(networks, list | tuple) and networks):
+            raise InputError(f"networks must be a list of networks, not {checks.shown(networks)}.")
         own, found = self.default_params, []
-        for network in networks if isinstance(networks, list | tuple) and networks else [None]:
-            if network is None:
-                raise InputError(f"networks must be a list of networks, not {checks.shown(networks)}.")
+        for network in networks:
             model = _model(self._config.stand_in(network))
             found.append(params_of(model, own.max_steps_in_episode, own.V, own.virtual_weight))
             shapes = [jax.tree.map(jnp.shape, vars(one)) for one in (own, found[-1])]

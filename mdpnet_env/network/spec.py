@@ -364,9 +364,8 @@ def in_cost_units(network: Network, least: float = 0.0) -> tuple[Network, float]
     No drop costs less than `least`.
     """
     costs = [queue.drop_cost for queue in network.delay_queues]
-    if (unit := max([*costs, network.energy_cost * max(energies(network))]) or 1.0) == 1 and min(
-        costs, default=1
-    ) >= least:
+    unit = max([*costs, network.energy_cost * max(energies(network))]) or 1.0
+    if unit == 1 and min(costs, default=1) >= least:
         return network, unit
     queues = [
         dict(one, drop_cost=max(one.drop_cost / unit, least), holding_cost=min(one.holding_cost / unit, MAX_LIMIT))

@@ -18,10 +18,8 @@ from mdpnet_env.network.loader import NetworkDynamics
 from mdpnet_env.network.slot import Rules
 from mdpnet_env.utils.arrays import Array, Ints
 
-MOST_CELLS, HORIZONS = (
-    2**20,
-    (1024, 2**16),
-)  # Waits are told apart up to a horizon of MOST_CELLS / queues, in that range.
+MOST_CELLS = 2**20
+HORIZONS = (1024, 2**16)  # Waits are told apart up to a horizon of MOST_CELLS / queues, in this range.
 _LINE = np.dtype([(name, np.int64) for name in ("entered", "dropped", "held", "oldest", "beyond")])
 
 

@@ -59,9 +59,11 @@ class TrainedAgent(BuiltInAgent):
     def _new_sampler(self) -> "TrainedAgent | None":
         if greedy := self.metadata.learner.value_based:
             warnings.warn(f"{self.metadata.algorithm} has no distribution to sample, so it stays greedy.", stacklevel=1)
+        if greedy or self._sampling:
+            return None
         sampler = copy.copy(self)
         sampler._sampling, sampler._memory = True, None
-        return None if self._sampling or greedy else sampler
+        return sampler
 
 
 def agent_of(saved: SavedPolicy, setting: Setting, seed: int = 0, budget: float | None = None) -> BuiltInAgent:

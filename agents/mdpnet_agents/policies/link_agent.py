@@ -139,6 +139,8 @@ class LinkAgent(NetworkAgent):
         return fresh(self._start)
 
     def _new_sampler(self) -> "LinkAgent | None":
+        if self._start.sampling:
+            return None
         sampler = copy.copy(self)
         sampler._start, sampler._memory = self._start._replace(sampling=True), None
-        return None if self._start.sampling else sampler
+        return sampler

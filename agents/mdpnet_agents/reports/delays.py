@@ -31,11 +31,8 @@ def plot_delays(scored: Result | Comparison, path: str | os.PathLike[str] | None
         raise InputError("There are no delays to plot. Score a network with delays=True.")
     if path is not None:
         prepare_file(Path(path), plotting.SUFFIXES, "The plot's path")
-    columns = min(len(names), 3)
-    count = -(-len(names) // columns)
-    figure, _ = plotting.new_figure(count, columns, 1.6 + 2.3 * columns, max(2.2 * count, 0.2 * len(rows)), sharey=True)
-    for axes in figure.axes[len(names) :]:
-        axes.remove()
+    figure, _ = plotting.new_panels(len(names), 3, (2.3, 2.2), (1.6, 0))
+    figure.set_figheight(max(figure.get_figheight(), 0.2 * len(rows)))  # The legend must fit.
     for axes, name in zip(figure.axes, names, strict=True):
         for row, (dashes, colour) in zip(rows, itertools.cycle(itertools.product(("-", "--", ":"), plotting.COLOURS))):
             own = row.delays[name]

@@ -86,6 +86,19 @@ def new_figure(
     return figure, axes
 
 
+def new_panels(count: int, columns: int, panel: tuple[float, float], margin: tuple[float, float]) -> tuple[Figure, int]:
+    """A figure of panels that share their y axis, in `columns` at most, and how many columns it has.
+
+    `panel` is the width and height of each in inches, and `margin` those of the rest.
+    """
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure, _ = new_figure(rows, columns, margin[0] + panel[0] * columns, margin[1] + panel[1] * rows, sharey=True)
+    for axes in figure.axes[count:]:
+        axes.remove()
+    return figure, columns
+
+
 def literal(text: str) -> str:
     """A user's name as a label: `$` starts no formula, and a leading `_` does not hide it from the legend."""
     text = printable(text).replace("$", r"\$")

@@ -17,11 +17,7 @@ def draw(result: SuiteResult, tasks: bool = True) -> Figure:
     panels = score_columns(result.agents, tasks=tasks) or {"suite": [(None, None)] * len(result.agents)}
     if tasks and len(result.tasks) == 1:  # Its track's panel would be the same.
         panels = dict([*panels.items()][-1:])
-    columns = min(len(panels), 3)
-    rows = -(-len(panels) // columns)
-    figure, _ = plotting.new_figure(rows, columns, width=1.8 + 2.1 * columns, height=0.3 + 1.8 * rows, sharey=True)
-    for axes in figure.axes[len(panels) :]:
-        axes.remove()
+    figure, columns = plotting.new_panels(len(panels), 3, (2.1, 1.8), (1.8, 0.3))
     series, handles = defaultdict(list), []
     for place, agent in sorted(enumerate(result), key=lambda pair: (pair[1].steps or 0, pair[1].name)):
         series[label_of(agent, agent.learner), agent.steps is not None].append(place)

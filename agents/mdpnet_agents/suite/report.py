@@ -77,15 +77,10 @@ def draw(result: SuiteResult) -> Figure:
     """A panel for each track, with a bar for each agent. Without a whole track of the suite, one for each task."""
     panels = score_columns(result.agents, tracks=not set_of(result.tasks).flat, tasks=False)
     panels = panels or score_columns(result.agents, tracks=False) or {"suite": [(None, None)] * len(result.agents)}
-    columns, count = min(len(panels), 6), len(result.agents)
-    rows = -(-len(panels) // columns)
-    figure, _ = plotting.new_figure(
-        rows, columns, width=1.9 + 1.15 * max(columns, 2), height=rows * (0.8 + 0.2 * count), sharey=True
-    )
+    count = len(result.agents)
+    figure, _ = plotting.new_panels(len(panels), 6, (2.3 if len(panels) == 1 else 1.15, 0.8 + 0.2 * count), (1.9, 0))
     top = 4 + max(100, *(score or 0 for bars in panels.values() for score, _ in bars))
     colours = list(itertools.islice(itertools.cycle(plotting.COLOURS[:-1]), count))
-    for axes in figure.axes[len(panels) :]:
-        axes.remove()
     for axes, (name, bars) in zip(figure.axes, panels.items(), strict=True):
         for place, (score, bounds) in enumerate(bars):
             if score is not None and bounds is not None:
