@@ -35,9 +35,9 @@ ONLY_HOLDING = ("backpressure", "c-mu", "tuned-backpressure", "reference")  # Th
 HOLDING = ("backpressure", "tuned-backpressure")
 LEARNING = [  # The suite, the row, its learner and tracks, and the training seeds at each budget.
     ("drops", "link-ppo", "link-ppo:keep_limits=true", None, {3e6: 1}),
-    ("holding", "link-ppo", "link-ppo", None, {1e5: 1, 1e6: 1, 1e7: 2}),
+    ("holding", "link-ppo", "link-ppo", None, {1e5: 1, 1e6: 1, 1e7: 3}),
     ("holding", "estimate-then-plan", "estimate-then-plan", None, {1e5: 1}),
-    ("holding", "stock-ppo", None, "solved", {1e4: 1, 1e5: 1}),
+    ("holding", "stock-ppo", None, "solved", {1e5: 1, 1e6: 1}),
 ]
 TUNING_SHARE = 8  # A trial has one seed for this many scored ones, and four at least.
 
@@ -249,10 +249,9 @@ def publish(folder=FOLDER):
             page, tables[mark] = with_table(page, suite, mark, cells, words)
         top = list(read_rows(tables["top"]))
         learning = [*read_rows(tables["curves"]), *(row for row in top if row.name in lines)]
-        figures = {
-            "": report.draw(SuiteResult(top, tasks)),
-            "-curves": curves.draw(SuiteResult(learning, tasks), tasks=False),
-        }
+        figures = {"": report.draw(SuiteResult(top, tasks))}
+        if len({row.steps for row in learning if row.steps}) > 1:
+            figures["-curves"] = curves.draw(SuiteResult(learning, tasks), tasks=False)
         for kind, figure in figures.items():
             (PAGE.parent / f"pictures/leaderboard-{suite}{kind}.png").write_bytes(plotting.encode(figure, "png"))
     PAGE.write_text(page, encoding="utf-8")
