@@ -13,7 +13,7 @@ def _fit(sums: Floats, inputs: Floats, outputs: Floats) -> Floats:
     """Add to the normal equations in `sums`, and return the least-squares coefficients of all the data so far."""
     count, flat = len(sums), np.concatenate([inputs, outputs], axis=-1).reshape(-1, sums.shape[1])
     sums += flat[:, :count].T @ flat
-    return np.linalg.solve(sums[:, :count] + 1e-6 * np.eye(count), sums[:, count:])
+    return np.asarray(np.linalg.solve(sums[:, :count] + 1e-6 * np.eye(count), sums[:, count:]), dtype=np.float64)
 
 
 class Luck:
