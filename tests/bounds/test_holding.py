@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mdpnet_agents import InfeasibleError, compare, evaluate, lower_bound, make_agent, optimum
-from mdpnet_agents.solvers.holding import solution
+from mdpnet_agents.solvers.holding import capped, solution
 from mdpnet_agents.solvers.holding.capped import CappedSolver
 from mdpnet_agents.solvers.holding.tabulation import tabulate
 from mdpnet_env import Network, NetworkEnv
@@ -173,6 +173,22 @@ def test_caps_that_do_not_settle_give_no_optimum(monkeypatch):
     monkeypatch.setattr(solution, "MAX_STATES", 16_000)
     with pytest.raises(TooLargeError, match=r"at least 4\d\.\d+, but had not settled"):
         optimum(Network.load("n-model").scaled(0.999))
+
+
+def test_equations_that_are_not_solved_leave_the_bound_of_the_smaller_caps(monkeypatch):
+    solve, sizes = capped.Equations.solve, []
+
+    def failing(equations, given, *terms):
+        sizes.append(len(given))
+        return solve(equations, given, *terms) if len(given) < 5000 else None
+
+    monkeypatch.setattr(capped.Equations, "solve", failing)
+    monkeypatch.setattr(capped, "MOST_WASTED", 9000)
+    model = dynamics_of("n-model")
+    found = solution._solve(model, solution.FULL, lambda _: None)
+    assert 1 <= sum(size >= 5000 for size in sizes) <= 2 and not found.settled
+    alone = CappedSolver(tabulate(model), model.queues["holding_cost"], np.array(found.caps), None)
+    assert 20 < found.value == pytest.approx(alone.solve(1e-7, lambda: None)[0], rel=1e-5)
 
 
 def test_refusals_name_their_cause():

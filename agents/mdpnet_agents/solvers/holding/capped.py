@@ -21,6 +21,7 @@ from mdpnet_env.errors import UnsolvedError
 from mdpnet_env.utils.arrays import Array, Flags, Floats, Ints
 
 MAX_STEPS = 200
+MOST_WASTED = 3_000_000  # States, summed over the steps whose equations were not solved. Those are the slowest.
 LEAK = 1e-7  # A discount in each step's equations, which keeps them regular. It does not move the fixed point.
 
 
@@ -98,17 +99,22 @@ class CappedSolver:
         return sparse.identity(len(box.moves), format="csr") - (1 - LEAK) * moves
 
     def solve(self, tolerance: float, on_step: Callable[[], None]) -> tuple[float, float]:
-        """Iterate until the policy's cost is within this share of the bound. Returns the bound and that distance."""
+        """Iterate until the policy's cost is within this share of the bound, or it stalls.
+
+        Returns the bound and that distance.
+        """
+        wasted = 0
         for _ in range(MAX_STEPS):
             gains, rounding = self._gains(), 4 * np.finfo(float).eps * np.abs(self.values).max()
             bound, gap = float(gains.min() - rounding), float(np.ptp(gains))
             on_step()
-            if gap <= tolerance * bound + 4 * rounding:
+            if gap <= tolerance * bound + 4 * rounding or wasted > MOST_WASTED:
                 break
             equations = Equations(self._system(), np.ones(len(gains)), np.eye(1, len(gains))[0], self.shape)
             step = equations.solve(gains - np.median(gains), 1e-3)
             self.values += gains / 2 if step is None else step  # Or else a damped step of value iteration.
             self.values -= self.values[0]
+            wasted += len(gains) * (step is None)
         return bound, gap
 
     def flattery(self, capped: Flags) -> Floats:

@@ -96,16 +96,19 @@ def _grown(caps: Ints, growing: Any, most: float) -> Ints:
 def _raise_caps(model: NetworkDynamics, table: Table, most: float, progress: Progress) -> Solution:
     capped, solver, done = model.queues["delayed"] == 0, None, 0.0
     caps = table.reach + capped * max(int(1000 ** (1 / len(capped))), 3)
+    value, error = 0.0, math.inf
     while True:
-        solver, steps = CappedSolver(table, model.queues["holding_cost"], caps, solver), 0
+        earlier, solver, steps = solver, CappedSolver(table, model.queues["holding_cost"], caps, solver), 0
 
         def on_step(start: float = done, stop: float = max(done, _states(caps) / most)) -> None:
             nonlocal steps
             steps += 1
             progress(start + (stop - start) * steps / (steps + 4))
 
-        value, gap = solver.solve(AIM / 10, on_step)
-        errors = solver.flattery(capped)
+        bound, gap = solver.solve(AIM / 10, on_step)
+        if earlier and gap > error:  # It stalled, and knows less than the smaller caps did.
+            return _solution(model, earlier, max(value, 0.0), float(error))
+        value, errors = bound, solver.flattery(capped)
         error, done = errors.sum() + gap, max(done, _states(caps) / most)
         if max(value, error) < ZERO * model.queues["holding_cost"].max():  # Every packet can leave as it comes.
             return _solution(model, solver, 0.0, 0.0)
@@ -138,7 +141,7 @@ def solve(model: NetworkDynamics, progress: Progress, seconds: float = FULL) -> 
     if seconds == FULL and not found.settled:
         raise TooLargeError(
             f"The optimum is at least {found.value:.6g}, but had not settled at the caps {found.caps}, the largest "
-            "that fit. For a strong baseline, use tuned-backpressure."
+            "that it could solve. For a strong baseline, use tuned-backpressure."
         )
     return found
 
