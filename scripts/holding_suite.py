@@ -29,7 +29,7 @@ from mdpnet_agents.controllers import tuned
 from mdpnet_agents.evaluation.compiled_run import Rollout
 from mdpnet_agents.evaluation.totals import PENALTY
 from mdpnet_agents.policies import reference, shipped
-from mdpnet_agents.policies.saved import METADATA, WEIGHTS
+from mdpnet_agents.policies.saved import copy_policy
 from mdpnet_agents.registry.contender import Contender
 from mdpnet_agents.solvers.holding import solution
 from mdpnet_agents.suite import get_task
@@ -101,9 +101,7 @@ def keep(name, policy):
     (reference.HOME / f"{name}.json").unlink(missing_ok=True)
     reference.HOME.mkdir(exist_ok=True)
     if isinstance(policy, Path):
-        (reference.HOME / name).mkdir()
-        for file in (METADATA, WEIGHTS):
-            shutil.copyfile(policy / file, reference.HOME / name / file)
+        copy_policy(policy, reference.HOME / name)
     elif isinstance(policy, dict):
         (reference.HOME / f"{name}.json").write_text(json.dumps(policy) + "\n", encoding="utf-8")
     else:

@@ -6,7 +6,6 @@ Each policy is trained with the defaults for three seeds, into FOLDER (runs/retr
 copied into the package. Running it again resumes.
 """
 
-import shutil
 import sys
 import time
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 
 from mdpnet_agents import compare, frame_regret, rl
 from mdpnet_agents.policies.learners import LEARNERS
-from mdpnet_agents.policies.saved import METADATA, WEIGHTS
+from mdpnet_agents.policies.saved import copy_policy
 from mdpnet_agents.policies.shipped import HOME
 from mdpnet_agents.solvers.frames import problem_of
 from mdpnet_env.network import CLASSIC_PRESETS
@@ -36,12 +35,6 @@ def train(preset: str, algorithm: str, root: Path) -> list[Path]:
     return folders
 
 
-def ship(folder: Path, preset: str, algorithm: str) -> None:
-    (HOME / preset / algorithm).mkdir(parents=True, exist_ok=True)
-    for name in (METADATA, WEIGHTS):
-        shutil.copyfile(folder / name, HOME / preset / algorithm / name)
-
-
 def print_regrets(folders: list[Path]) -> None:
     env = gym.make("mdpnet/Frame-v0")
     queues = problem_of("paper").dynamics.layout.queues
@@ -55,7 +48,7 @@ def print_regrets(folders: list[Path]) -> None:
 def main(root: Path) -> None:
     trained = {policy: train(*policy, root) for policy in POLICIES}
     for policy, folders in trained.items():
-        ship(folders[0], *policy)
+        copy_policy(folders[0], HOME.joinpath(*policy))
     for preset in CLASSIC_PRESETS:
         rows = {folder.name: folder for (own, _), folders in trained.items() if own == preset for folder in folders}
         print(f"\n{preset}: {compare({'ssp': 'ssp', **rows}, preset)}")

@@ -6,7 +6,6 @@ They are trained into FOLDER (runs/retrain by default), where a second run resum
 `memoryless` is recurrent-ppo without its GRU, for comparison, and is not shipped. suite_leaderboard.py scores the rest.
 """
 
-import shutil
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -14,7 +13,7 @@ from pathlib import Path
 
 from mdpnet_agents import rl, run_suite
 from mdpnet_agents.policies import shipped
-from mdpnet_agents.policies.saved import METADATA, WEIGHTS
+from mdpnet_agents.policies.saved import copy_policy
 from mdpnet_agents.suite import get_task, list_tasks
 
 PLACES = {
@@ -35,9 +34,7 @@ def train(root, name, place, seed):
     folder = rl.train(algorithm, task=task, out=out, steps=steps, seed=seed, settings=settings)
     print(f"{folder}: {time.process_time() - began:.0f} s of CPU", flush=True)
     if name == algorithm:
-        (home := shipped.folder_of(place, name, seed)).mkdir(parents=True, exist_ok=True)
-        for file in (METADATA, WEIGHTS):
-            shutil.copyfile(folder / file, home / file)
+        copy_policy(folder, shipped.folder_of(place, name, seed))
 
 
 def main(root="runs/retrain", *names):

@@ -30,7 +30,7 @@ from mdpnet_agents.tasks.runs import evaluation_of
 from mdpnet_agents.utils.tables import markdown
 
 PAGE = Path(__file__).parents[1] / "docs" / "leaderboard.md"
-FOLDER = "runs/leaderboard"
+FIGURES, FOLDER = PAGE.parent / "figures", "runs/leaderboard"
 ONLY_HOLDING = ("backpressure", "c-mu", "tuned-backpressure", "reference")  # They ignore the limits.
 HOLDING = ("backpressure", "tuned-backpressure")
 LEARNING = [  # The suite, the row, its learner and tracks, and the training seeds at each budget.
@@ -146,26 +146,31 @@ def rows_in(folder, suite):
     return rows
 
 
-def merged(old, cells):
-    """The cells, with any row or column of the old ones that they lack."""
+def merged(old, cells, mark):
+    """The cells, with any row or column of the old ones that they lack. Only curves have an agent's other budgets."""
     rows = {}
     for head, *body in (cells, old or cells):
         for row in body:
-            rows[row[0]] = dict(zip(head, row, strict=True)) | rows.get(row[0], {})
+            key = row[0] if mark == "curves" else row[0].partition(", ")[0]
+            rows[key] = dict(zip(head, row, strict=True)) | rows.get(key, {})
     head = list(dict.fromkeys([*cells[0], *(old[0] if old else [])]))
-    return [head, *([row.get(name, "-") for name in head] for row in rows.values())]
+    order = sorted(rows, key=lambda key: (key.partition(", ")[0], len(key), key)) if mark == "curves" else rows
+    return [head, *([rows[key].get(name, "-") for name in head] for key in order)]
+
+
+def read_table(path):
+    return list(csv.reader(path.read_text(encoding="utf-8").splitlines()))
 
 
 def with_table(page, suite, mark, cells, words):
     """The page with a table brought up to date, and that table. One that has no mark there is a CSV file."""
     if old := re.search(rf"(?<=<!-- {suite} {mark} -->\n).*?(?=<!-- end -->)", page, flags=re.DOTALL):
         lines = [[cell.strip() for cell in line.strip("|").split("|")] for line in old[0].strip().splitlines()]
-        rows = merged(lines[:1] + lines[2:], cells)
+        rows = merged(lines[:1] + lines[2:], cells, mark)
         return f"{page[: old.start()]}\n{markdown(rows, words=words)}\n\n{page[old.end() :]}", rows
-    if not (path := PAGE.parent / "figures" / f"{suite}-{mark}.csv").exists():
+    if not (path := FIGURES / f"{suite}-{mark}.csv").exists():
         return page, None
-    old = list(csv.reader(path.read_text(encoding="utf-8").splitlines()))
-    rows = merged(old, [[cell.replace("`", "") for cell in row] for row in cells])
+    rows = merged(read_table(path), [[cell.replace("`", "") for cell in row] for row in cells], mark)
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows([cell * (cell != "-") for cell in row] for row in rows)
     return page, rows
@@ -238,9 +243,11 @@ def publish(folder=FOLDER):
         "holding": ("tuned-backpressure", "backpressure"),
     }.items():
         rows, tasks = rows_in(folder, suite), list_tasks(suite=suite)
-        largest = {row.name: row for row in sorted(rows, key=lambda row: row.steps or 0)}
+        known = [*read_rows(read_table(FIGURES / f"{suite}-curves.csv")), *rows]
+        most = {row.name: row.steps for row in sorted(known, key=lambda row: row.steps or 0)}
+        largest = {row.name: row for row in rows if row.steps == most[row.name]}
         result, best = SuiteResult.ranked(list(largest.values()), tasks), SUITES[suite]().best
-        for task in tasks if best else ():
+        for task in tasks if best and largest else ():
             leader = max(result, key=lambda agent, name=task.name: agent.tasks[name].score or 0)
             if (found := round(leader.tasks[task.name].score, 1)) > best[task.name]["score"]:
                 store("best", {task.name: {"score": found, "agent": leader.name}})

@@ -179,6 +179,13 @@ def write_metadata(folder: Path, metadata: Metadata) -> None:
     write_atomically(folder / METADATA, data)
 
 
+def copy_policy(folder: Path, target: Path) -> None:
+    """Copy what a policy needs to act, and none of its checkpoints or curves."""
+    target.mkdir(parents=True, exist_ok=True)
+    for name in (METADATA, WEIGHTS):
+        write_atomically(target / name, (folder / name).read_bytes())
+
+
 def read_policy(folder: Path) -> SavedPolicy:
     """Read a training folder. Compiled code trusts the result, so every shape is checked here."""
     metadata, path = read_metadata(folder), folder / WEIGHTS
