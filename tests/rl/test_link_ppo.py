@@ -98,6 +98,14 @@ def test_it_reads_no_rate_or_chance(tmp_path, name):
     assert ours == theirs and len({*map(tuple, ours)}) > 2
 
 
+@pytest.mark.parametrize("given", [{}, {"learning_rate": 0.01}, {"n_epochs": 1, "envs": 8}])
+def test_settings_that_are_given_overrule_those_for_many_links(given):
+    few, many = (plan("link-ppo", name, 100, None, 0, given).settings for name in ("reentrant-21", "mesh"))
+    sized = {"learning_rate", "n_epochs", "batch_size", *(() if "envs" in given else ("envs", "n_steps"))}
+    assert given.items() <= many.items()
+    assert {key for key in few if few[key] != many[key]} - {"stability_backlog"} == sized - given.keys()
+
+
 def test_it_learns_which_link_is_fast(tmp_path):
     """The structure does not tell the two apart. The c-mu rule is best, and its cost is that of preemptive priority."""
     links = [{"queue": "slow", "rate": 0.5}, {"queue": "fast", "rate": 4.0}]
@@ -146,9 +154,9 @@ def test_least_squares_finds_the_value_of_one_queue():
     assert np.diff(potential(np.arange(6.0)[:, None])) == pytest.approx(np.arange(1, 6) / 0.2, rel=0.1)
 
 
-def records(network, count, **settings):
+def records(network, count):
     """Rollouts of the first rule."""
-    (runs,) = LinkTrainer(Design(plan("link-ppo", network, 100, 10**6, 0, settings)))._groups
+    (runs,) = LinkTrainer(Design(plan("link-ppo", network, 100, 10**6, 0, {})))._groups
     return (runs.play() for _ in range(count))
 
 

@@ -31,7 +31,7 @@ class Record(NamedTuple):
     backlogs: Floats  # Q
     waiting: Floats  # Q + A
     costs: Floats  # y₀, and the constraints at their prices.
-    claims: Floats  # The packets that each link tried to send. It too lacks the last slot.
+    claims: Floats  # The packets that each link tried to send, or 0 under a budget. It too lacks the last slot.
 
 
 @inline
@@ -96,7 +96,8 @@ def _play(
     for now in range(len(record.costs)):
         dynamics.repair(rules, observation, action)
         dynamics.reveal(rules, action, latent, observation)
-        _claim(agent, observation, action, record.claims[now, run])
+        if not agent.priced:
+            _claim(agent, observation, action, record.claims[now, run])
         record.costs[now, run, 0] = dynamics.carry_out(rules, key, steer.clock[0] - 1, observation, action, outcome)
         dynamics.update_queues(rules.layout, observation, outcome.costs, 1.0)
         charged = 0.0

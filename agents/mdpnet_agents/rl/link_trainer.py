@@ -21,7 +21,7 @@ from mdpnet_agents.rl.link_networks import LinkNetworks
 from mdpnet_agents.rl.link_runs import RUNAWAY, Record, Runs
 from mdpnet_agents.rl.luck import Luck
 from mdpnet_agents.rl.potential import Potential, slope
-from mdpnet_agents.rl.run_plan import rollout_steps
+from mdpnet_agents.rl.run_plan import MANY_LINKS, rollout_steps
 from mdpnet_agents.rl.trainer import linear_layers, stream_seed
 from mdpnet_env import random_network
 from mdpnet_env.network.loader import NetworkDynamics
@@ -30,7 +30,8 @@ from mdpnet_env.utils.arrays import Floats
 # With any_network, rollouts take these in turn: the stability queues, of which there are half as many as delay queues,
 # and whether channels are hidden. Each run has a random network of its own.
 DRAWN = ((2, False), (3, True), (6, False), (6, True))
-HOLDING_GAIN, PRICED_GAIN = 2.0, 5.0
+# Of the first rule's terms. Among many links it starts nearly greedy, or it would learn routes that suit its own noise.
+HOLDING_GAIN, MANY_LINKS_GAIN, PRICED_GAIN = 2.0, 8.0, 5.0
 QUEUE_PACE = 10.0  # The queues' prices must follow the policy, so they are hurried for half of a run.
 WAIT = 250_000  # The steps, or a quarter of them, before the actor learns. New critics see only the slot's own cost.
 # Least squares needs stable runs. For this many rollouts after one ran away, Φ is the Lyapunov function instead, whose
@@ -44,7 +45,8 @@ class LinkTrainer(AfterstatePPO):
     def __init__(self, design: Design) -> None:
         own, model = design.metadata, design.config.dynamics
         assert isinstance(model, NetworkDynamics) and own.width and own.depth
-        links, gain = design.shapes()["gains"][0], HOLDING_GAIN if model.holding else PRICED_GAIN
+        links = design.shapes()["gains"][0]
+        gain = PRICED_GAIN if not model.holding else MANY_LINKS_GAIN if links > MANY_LINKS else HOLDING_GAIN
         whole = model.rules.links["queue"] if model.holding else None
         super().__init__(
             design, lambda: LinkNetworks(links, own.width, own.depth, own.embedding, gain, whole), fused=True
@@ -125,7 +127,7 @@ class LinkTrainer(AfterstatePPO):
         spans = np.array_split(range(len(after)), min(self.batch_count, len(after)))
         order = [at for _ in range(self.settings["n_epochs"]) for at in generator.permutation(len(spans))]
         batches = [(slice(spans[at][0], spans[at][-1] + 1),) for at in order]
-        # What a look at a hidden channel is worth shows over the next slots, and a sum over links rates it wrongly.
+        # With hidden channels, one-step advantages underrate the stability queues. `any_network` has both kinds.
         trace = self.settings["gae_lambda" if runs.model.hidden else "advantage_lambda"]
         figures = self.update(rollout, batches, trace, self.steps_done >= min(WAIT, self.design.metadata.steps / 4))
         return figures | {"cost": float(record.costs[..., 0].mean())}

@@ -33,7 +33,8 @@ class Potential:
         factors = queues * (1 + len(self._knees))
         self._pairs = np.triu_indices(factors) if queues <= MOST_PAIRED else np.diag_indices(queues)
         size = self._features(np.zeros(queues)).size
-        self._weights: Array = np.zeros(size)
+        self._form: Array = np.zeros((factors, factors))
+        self._rest: Array = np.zeros(size - len(self._pairs[0]))
         self.sums = np.zeros((size, size + 1))  # The equations' matrix, and their right side.
 
     def _parts(self, backlogs: Floats) -> tuple[Floats, Floats]:
@@ -58,10 +59,9 @@ class Potential:
         self.sums *= 1 - 1 / (5 + self._recall * done)
         self.sums += features[:-1].reshape(paid.size, -1).T @ sides.reshape(paid.size, -1)
         matrix = self.sums[:, :-1]
-        self._weights = np.linalg.solve(matrix + np.diag(RIDGE * np.abs(matrix.diagonal()) + 1e-3), self.sums[:, -1])
+        weights = np.linalg.solve(matrix + np.diag(RIDGE * np.abs(matrix.diagonal()) + 1e-3), self.sums[:, -1])
+        self._form[self._pairs], self._rest = np.split(weights, [len(self._pairs[0])])
 
     def __call__(self, backlogs: Floats) -> Floats:
         factors, alone = self._parts(backlogs)
-        form = np.zeros((factors.shape[-1],) * 2)
-        form[self._pairs], rest = np.split(self._weights, [len(self._pairs[0])])
-        return np.asarray(((factors @ form) * factors).sum(axis=-1) + alone @ rest)
+        return np.asarray(((factors @ self._form) * factors).sum(axis=-1) + alone @ self._rest)

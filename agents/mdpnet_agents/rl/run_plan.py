@@ -22,7 +22,10 @@ from mdpnet_env.wrappers.features import default_scale
 
 MAX_BUFFER_NUMBERS = 2**29  # In a rollout or replay buffer: 2 GiB.
 MANY_QUEUES = 8  # With more stability queues than this, they share weights.
-MANY_LINKS, _MANY_RUNS = 32, {"envs": 256, "n_steps": 16}  # link-ppo's critics then need more independent samples.
+# With more links than this under holding costs, link-ppo's critics need more independent samples, and it needs more and
+# smaller steps: large ones shut routes that it never tries again.
+MANY_LINKS = 32
+_MANY_RUNS, _SMALL_STEPS = {"envs": 256, "n_steps": 16}, {"learning_rate": 1.2e-3, "n_epochs": 2, "batch_size": 512}
 MANY_ACTIONS = 100  # With more flat actions than this, the policy has a head for each component.
 # The settings that decide how a policy acts, with their values for a learner that lacks them.
 _SHAPE: dict[str, Any] = {"mask": "none", "actions": "discrete", "width": None, "depth": None, "embedding": 0}
@@ -104,7 +107,8 @@ def plan(
             "stability_backlog", BACKLOG_PER_QUEUE * max(dynamics.layout.stability_count, 1)
         )
         if dynamics.holding and len(dynamics.rules.links) > MANY_LINKS:
-            settings |= {key: value for key, value in _MANY_RUNS.items() if not given.keys() & _MANY_RUNS}
+            settings |= {} if given.keys() & _MANY_RUNS else _MANY_RUNS
+            settings |= {key: value for key, value in _SMALL_STEPS.items() if key not in given}
     elif not learner.value_based:
         sized = _sized_defaults(dynamics, given)
         settings |= {key: sized[key] for key in sized if key in settings and key not in given}
