@@ -4,9 +4,9 @@ Usage: python scripts/holding_suite.py STEP [TASK ...]
 
   solve   the optimal policies of the track `solved`
   tune    the rules of tuned-backpressure
-  train   link-ppo for longer, into runs/references/TASK/long
+  train   link-ppo for longer, and on the lines a rule tuned for longer, into runs/references/TASK
   choose  the best known policy of each other task, on unreserved seeds: the present one, a kind of backpressure, a
-          shipped link-ppo, or any policy folder in runs/references/TASK
+          shipped link-ppo, or any policy folder or tuned rule in runs/references/TASK
   freeze  the references' costs on the reserved seeds. A change to those needs a new version of the suite.
   check   each reference's cost in the suite, against its cost on long runs of unreserved seeds
   cheat   an agent that knows when the runs end, and one that starves a queue
@@ -54,7 +54,7 @@ TASKS = {  # Each one's track, slots and seeds.
     "reentrant-12": ("lines", 500_000, 128),
     "reentrant-21": ("lines", 800_000, 96),
 }
-CANDIDATES, LONG_STEPS = Path("runs/references"), 30_000_000
+CANDIDATES, LONG_STEPS, LONG_EFFORT = Path("runs/references"), 30_000_000, 5
 
 
 def solve(name):
@@ -77,7 +77,10 @@ def tune(name):
 def train(name):
     if TASKS[name][0] == "solved":
         return "has its optimal policy"
-    return rl.train("link-ppo", task=name, out=CANDIDATES / name / "long", steps=LONG_STEPS, seed=3)
+    rl.train("link-ppo", task=name, out=CANDIDATES / name / "long", steps=LONG_STEPS, seed=3)
+    if TASKS[name][0] == "lines":
+        make_agent("tuned-backpressure", name, effort=LONG_EFFORT).save(CANDIDATES / name / "rule.json")
+    return CANDIDATES / name
 
 
 def choose(name):
@@ -87,7 +90,8 @@ def choose(name):
     plain = {str(one): {"exponent": one[0], "hops": one[1], "idle": False} for one in grid}
     folders = [shipped.folder_of(name, "link-ppo", seed) for seed in shipped.training_seeds(name, "link-ppo")]
     agents = {one: make_agent(one, name) for one in ("reference", "tuned-backpressure")}
-    agents |= {folder: folder for folder in (*folders, *sorted(CANDIDATES.glob(f"{name}/*")))}
+    for path in (*folders, *sorted(CANDIDATES.glob(f"{name}/*"))):
+        agents[path] = path if path.is_dir() else make_agent("tuned-backpressure", name, file=str(path))
     agents |= {label: make_agent("backpressure", name, **options) for label, options in plain.items()}
     evaluation = evaluation_of(task, True, seeds=range(task.seeds // 3))
     costs = {one: np.mean(play(agents[one], evaluation, None)["runs"][0]["penalty"]) for one in agents}
