@@ -13,6 +13,7 @@ import dataclasses
 import json
 import re
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,9 +35,10 @@ FIGURES, FOLDER = PAGE.parent / "figures", "runs/leaderboard"
 ONLY_HOLDING = ("backpressure", "c-mu", "tuned-backpressure", "reference")  # They ignore the limits.
 HOLDING = ("backpressure", "tuned-backpressure")
 LEARNING = [  # The suite, the row, its learner and tracks, and the training seeds at each budget.
-    ("drops", "link-ppo", "link-ppo:keep_limits=true", None, {3e6: 1}),
+    ("drops", "link-ppo", "link-ppo:keep_limits=true", None, {1e5: 1, 1e6: 1, 3e6: 3}),
+    ("drops", "estimate-then-plan", "estimate-then-plan", None, {1e4: 1, 1e5: 1, 1e6: 1}),
     ("holding", "link-ppo", "link-ppo", None, {1e5: 1, 1e6: 1, 1e7: 3}),
-    ("holding", "estimate-then-plan", "estimate-then-plan", None, {1e5: 1}),
+    ("holding", "estimate-then-plan", "estimate-then-plan", None, {1e4: 1, 1e5: 1, 1e6: 1}),
     ("holding", "stock-ppo", None, "solved", {1e5: 1, 1e6: 1}),
 ]
 TUNING_SHARE = 8  # A trial has one seed for this many scored ones, and four at least.
@@ -127,8 +129,16 @@ def stock_ppo(task, steps, seed):
 def learn(folder=FOLDER):
     for suite, name, agent, tracks, budgets in LEARNING:
         for steps, seeds in budgets.items():
-            terms = {"steps": int(steps), "training_seeds": seeds, "out": Path(folder, suite, f"{name}@{steps:.0f}")}
-            run_suite({name: agent or stock_ppo}, suite=suite, tracks=tracks, progress=True, **terms)
+            run = partial(run_suite, {name: agent or stock_ppo}, suite=suite, steps=int(steps), progress=True)
+            out = Path(folder, suite, f"{name}@{steps:.0f}")
+            if suite == "holding":
+                run(tracks=tracks, training_seeds=seeds, out=out)
+                continue
+            run(tasks=[task.name for task in list_tasks() if task.track != "scale"], training_seeds=seeds, out=out)
+            run(tracks="scale", training_seeds=1, out=out / "scale")  # It is the slowest to train.
+            whole, scale = (json.loads((one / "results.json").read_bytes()) for one in (out, out / "scale"))
+            whole["agents"][0]["tasks"] |= scale["agents"][0]["tasks"]
+            (out / "results.json").write_text(json.dumps(whole), encoding="utf-8")
 
 
 def rows_in(folder, suite):
@@ -249,7 +259,7 @@ def publish(folder=FOLDER):
         result, best = SuiteResult.ranked(list(largest.values()), tasks), SUITES[suite]().best
         for task in tasks if best and largest else ():
             leader = max(result, key=lambda agent, name=task.name: agent.tasks[name].score or 0)
-            if (found := round(leader.tasks[task.name].score, 1)) > best[task.name]["score"]:
+            if (found := round(leader.tasks[task.name].score or 0, 1)) > best[task.name]["score"]:
                 store("best", {task.name: {"score": found, "agent": leader.name}})
         tables, budgets = {}, sorted((row for row in rows if row.steps), key=lambda row: (row.name, row.steps))
         for mark, (cells, words) in tables_of(result, budgets).items():
