@@ -274,3 +274,19 @@ def test_the_example_learns():
         for steps in (1, 300_000)
     ]
     assert costs[1] < min(0.95 * costs[0], 8.5)
+
+
+@pytest.mark.parametrize("network", ["reentrant-6", "n-model", "lossy"])
+def test_a_decision_that_is_kept_while_nothing_changes_is_that_of_a_new_agent(network):
+    agent = make_agent("link-ppo", env := NetworkEnv(network))
+    observations, actions = [env.reset(seed=0)[0]], []
+    for _ in range(500):
+        actions.append(agent.predict(observations[-1])[0])
+        observations.append(env.step(actions[-1])[0])
+    assert 10 < (np.diff(observations, axis=0) == 0).all(axis=1).sum() < 490
+    np.testing.assert_array_equal(actions, make_agent("link-ppo", env).predict(np.array(observations[:-1]))[0])
+
+
+def test_a_finished_policy_is_not_said_to_have_been_told_the_model():
+    evaluation = evaluation_of(get_task("uneven"), True, slots=100, seeds=range(2))
+    assert [play(name, evaluation)["told"] for name in ("link-ppo", "backpressure")] == ["unknown", "model"]

@@ -71,6 +71,8 @@ def blank_state(model: NetworkDynamics, design: Design, budget: float | None, pr
     sizes = np.split(layout.action_sizes, [model.rules.servers])
     widths = np.array([part.max(initial=1) for part in sizes], dtype=np.int64)
     zeros = {name: np.zeros(shape, np.float32) for name, shape in design.shapes().items()}
+    tracking = bool(model.hidden or not own.embedding or model.limits["per_admitted"].any())
+    memoryless = model.holding and not (tracking or model.delay_count or layout.limit_count)
     return LinkState(
         steering=steer,
         network=pack(zeros, design.layers()),
@@ -78,7 +80,7 @@ def blank_state(model: NetworkDynamics, design: Design, budget: float | None, pr
         shown=rule.shown_whole(owners)[: None if design.context_layers() else 0],
         unit=cost_unit(model),
         priced=not model.holding and layout.stability_count > 0,
-        tracking=bool(model.hidden or not own.embedding or model.limits["per_admitted"].any()),
+        tracking=tracking,
         sampling=False,
         hurry=np.array(HURRY) * [prices is None, 1.0, 1.0],
         queues=queues,
@@ -93,6 +95,7 @@ def blank_state(model: NetworkDynamics, design: Design, budget: float | None, pr
         channels=np.zeros(len(links)),
         logits=np.zeros((len(links), 2)),
         scores=np.zeros(widths.max()),
+        seen=np.full(layout.size * memoryless, np.nan),
         widths=widths,
         masks=np.zeros(int(widths @ [len(part) for part in sizes]), dtype=np.bool_),
         choices=np.zeros_like(layout.action_sizes),

@@ -65,6 +65,7 @@ class LinkState(NamedTuple):
     channels: Floats  # Each link's, or its expected value.
     logits: Floats  # (links, 2)
     scores: Floats  # Of one component's choices.
+    seen: Floats  # The last observation, or nothing where a decision depends on more than that.
     widths: Ints  # The most choices of a server, and of an admission.
     masks: Flags  # The rest records the last decision: each server's allowed choices, and then each admission's.
     choices: Ints  # By component. A delay queue's is the packets admitted.
@@ -273,6 +274,16 @@ def _admit(agent: LinkState, observation: Floats, action: Ints) -> None:
         action[component] = 0 if slot.renews(rules, observation) else int(arrived) - admitted
 
 
+@inline
+def _repeats(agent: LinkState, observation: Floats) -> bool:
+    """Whether the last decision stands. In continuous time most steps change nothing."""
+    same = len(agent.seen) > 0
+    for at in range(len(agent.seen)):
+        same &= agent.seen[at] == observation[at]
+        agent.seen[at] = observation[at]
+    return same
+
+
 @implements(act, LinkState)
 def _act(agent: LinkState, observation: Floats, action: Ints) -> None:
     if agent.sampling:
@@ -281,6 +292,10 @@ def _act(agent: LinkState, observation: Floats, action: Ints) -> None:
         for column in range(agent.steering.rules.layout.renewal):
             stirred = (3 * stirred + int(observation[column])) & 0xFFFFFFFF
         agent.key[0] = streams.draw(agent.key[0], stirred)
+    elif _repeats(agent, observation):
+        for server in range(agent.steering.rules.servers):
+            action[server] = agent.choices[server]
+        return
     _steer(agent, observation)
     _rate_queues(agent, observation)
     _fill_rows(agent, observation)

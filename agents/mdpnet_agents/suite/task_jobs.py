@@ -16,6 +16,7 @@ from mdpnet_agents.jobs import packing, worker
 from mdpnet_agents.jobs.packed import PackedAgent, own_warnings
 from mdpnet_agents.jobs.versions import digest_of
 from mdpnet_agents.policies.agent import TrainedAgent
+from mdpnet_agents.policies.link_agent import LinkAgent
 from mdpnet_agents.registry.builtin import registration_of
 from mdpnet_agents.registry.contender import Contender
 from mdpnet_agents.registry.names import unguarded
@@ -49,7 +50,7 @@ def play(
 
 def _told(agent: Any, evaluation: Evaluation) -> str:
     """Nothing is known of how a finished policy, or a controller's other model, came about."""
-    plans = isinstance(agent, BuiltInAgent) and not isinstance(agent, TrainedAgent)
+    plans = isinstance(agent, BuiltInAgent) and not isinstance(agent, TrainedAgent | LinkAgent)
     return "model" if plans and agent.setting.problem.fingerprint == evaluation.problem.fingerprint else "unknown"
 
 
