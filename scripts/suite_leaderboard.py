@@ -131,7 +131,7 @@ def learn(folder=FOLDER):
         for steps, seeds in budgets.items():
             run = partial(run_suite, {name: agent or stock_ppo}, suite=suite, steps=int(steps), progress=True)
             out = Path(folder, suite, f"{name}@{steps:.0f}")
-            if suite == "holding":
+            if suite == "holding" or seeds == 1:
                 run(tracks=tracks, training_seeds=seeds, out=out)
                 continue
             run(tasks=[task.name for task in list_tasks() if task.track != "scale"], training_seeds=seeds, out=out)
